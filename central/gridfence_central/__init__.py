@@ -1,0 +1,1 @@
+"""The operator's side: feeder model, envelope allocation and the compliance service."""

@@ -1,0 +1,1 @@
+"""Subcommands. Each imports its machinery when it runs, so that `gridfence --help` stays quick."""

@@ -1,0 +1,1 @@
+"""The home's side: sizing, planning, device drivers and the gateway daemon."""

@@ -1,0 +1,179 @@
+"""One MQTT 3.1.1 connection at QoS 1, which keeps reconnecting and outlives its handlers' errors."""
+
+import ipaddress
+import logging
+import socket
+import ssl
+import threading
+from collections.abc import Callable
+from typing import Any, Self
+
+import paho.mqtt.client as paho
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.reasoncodes import ReasonCode
+from pydantic import Field, model_validator
+
+from gridfence_shared.config import ExistingFile, Section
+from gridfence_shared.errors import InputError
+
+log = logging.getLogger(__name__)
+
+Incoming = paho.MQTTMessage
+Delivery = paho.MQTTMessageInfo
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+class MqttSettings(Section):
+    host: str = Field("127.0.0.1", min_length=1)
+    port: int = Field(1883, ge=1, le=65535)
+    ca: ExistingFile | None = None
+    cert: ExistingFile | None = None
+    key: ExistingFile | None = None
+    allow_plaintext: bool = False
+    keepalive_s: int = Field(30, ge=1, le=3600)
+
+    @model_validator(mode="after")
+    def _is_private(self) -> Self:
+        files = (self.ca, self.cert, self.key)
+        if any(files) and not all(files):
+            raise ValueError("mutual TLS needs all of ca, cert and key. Add the missing ones")
+        if not (self.ca or self.allow_plaintext or is_loopback(self.host)):
+            raise ValueError(
+                f"plain MQTT to {self.host} would let anyone on the path forge envelopes. "
+                "Set ca, cert and key, or allow_plaintext = true on a network that you trust"
+            )
+        return self
+
+
+class Link:
+    """Subscribe, then `start`. Handlers run on the network thread, so they should only queue work.
+
+    A `persistent` link asks the broker to hold its messages while it is away. With `manual_ack`, the
+    broker sends a message again after a reconnection unless `ack` was called for it.
+    """
+
+    def __init__(
+        self,
+        settings: MqttSettings,
+        client_id: str,
+        *,
+        will: tuple[str, str] | None = None,
+        persistent: bool = False,
+        manual_ack: bool = False,
+        max_queued: int = 1000,
+        on_connect: Callable[[], None] | None = None,
+    ) -> None:
+        self._settings = settings
+        self._after_connect = on_connect
+        self._filters: list[str] = []
+        self._ready = threading.Event()
+        self.problem: str | None = "not connected yet"
+        """Why the link is down, or None while it is up."""
+
+        client = self._client = paho.Client(
+            CallbackAPIVersion.VERSION2, client_id, clean_session=not persistent, manual_ack=manual_ack
+        )
+        client.max_queued_messages_set(max_queued)
+        client.reconnect_delay_set(1, 10)
+        if will:
+            client.will_set(*will, qos=1, retain=True)
+        if settings.ca and settings.cert:
+            client.tls_set_context(_tls_context(settings))
+        client.on_socket_open = _send_without_delay
+        client.on_connect = self._on_connect
+        client.on_subscribe = lambda *_: self._become_ready()
+        client.on_connect_fail = lambda *_: self._go_down("cannot connect")
+        client.on_disconnect = self._on_disconnect
+
+    @property
+    def connected(self) -> bool:
+        """Connected, with every subscription in place."""
+        return self._ready.is_set()
+
+    def wait_connected(self, timeout_s: float) -> bool:
+        return self._ready.wait(timeout_s)
+
+    def subscribe(self, topic_filter: str, handler: Callable[[Incoming], None], group: str = "") -> None:
+        """Links that name the same `group` share the messages between them."""
+        self._filters.append(f"$share/{group}/{topic_filter}" if group else topic_filter)
+        self._client.message_callback_add(topic_filter, lambda _c, _u, message: _guarded(handler, message))
+
+    def publish(self, topic: str, payload: str | bytes, *, retain: bool = False) -> Delivery | None:
+        """Send now, or after reconnecting. None means that the queue is full and the message was dropped."""
+        delivery = self._client.publish(topic, payload, qos=1, retain=retain)
+        if delivery.rc == MQTTErrorCode.MQTT_ERR_QUEUE_SIZE:
+            return None
+        # paho has queued it even if offline, but would then raise from `is_published`.
+        delivery.rc = MQTTErrorCode.MQTT_ERR_SUCCESS
+        return delivery
+
+    def ack(self, message: Incoming) -> None:
+        self._client.ack(message.mid, message.qos)
+
+    def start(self) -> None:
+        self._client.connect_async(self._settings.host, self._settings.port, self._settings.keepalive_s)
+        self._client.loop_start()
+
+    def stop(self) -> None:
+        self._client.disconnect()
+        self._client.loop_stop()
+        self._ready.clear()
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def _on_connect(self, client: paho.Client, _u: Any, _f: Any, reason: ReasonCode, _p: Any) -> None:
+        if reason.is_failure:
+            self._go_down(f"refused: {reason}")
+        elif self._filters:
+            client.subscribe([(topic_filter, 1) for topic_filter in self._filters])
+        else:
+            self._become_ready()
+
+    def _on_disconnect(self, _c: paho.Client, _u: Any, _f: Any, reason: ReasonCode, _p: Any) -> None:
+        self._ready.clear()
+        if reason.is_failure:
+            self._go_down("connection lost")
+
+    def _become_ready(self) -> None:
+        self.problem = None
+        self._ready.set()
+        if self._after_connect:
+            _guarded(self._after_connect)
+
+    def _go_down(self, problem: str) -> None:
+        if problem != self.problem:  # Once, not on every retry.
+            log.warning("broker %s:%d: %s", self._settings.host, self._settings.port, problem)
+        self.problem = problem
+
+
+def _guarded(handler: Callable[..., None], *arguments: object) -> None:
+    """An exception would end paho's network thread while it still claimed to be connected."""
+    try:
+        handler(*arguments)
+    except Exception:
+        log.exception("an MQTT handler failed")
+
+
+def _send_without_delay(_client: paho.Client, _userdata: Any, connection: Any) -> None:
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+def _tls_context(settings: MqttSettings) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=settings.ca)
+        context.load_cert_chain(str(settings.cert), settings.key, password="")
+    except OSError as error:
+        place = f"mqtt.ca, cert and key ({settings.ca}, {settings.cert}, {settings.key})"
+        raise InputError(place, f"cannot be loaded: {error}", "Copy all three from one bundle.") from None
+    return context

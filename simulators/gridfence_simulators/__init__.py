@@ -1,0 +1,1 @@
+"""Simulated devices and feeders, the demo, the test rig and capacity assessment."""

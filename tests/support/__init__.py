@@ -1,0 +1,1 @@
+"""Real servers, processes and reference data for tests and benchmarks."""
