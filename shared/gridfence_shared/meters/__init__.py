@@ -1,0 +1,20 @@
+"""One reader for meter files and for tables of profiles, prices and voltages.
+
+Names load on first use, so that settings can import `MeterOptions` without paying for numpy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from gridfence_shared.meters.options import MeterOptions
+
+if TYPE_CHECKING:
+    from gridfence_shared.meters.reader import Gap, Meter, Table, read_meter, read_table
+
+__all__ = ["Gap", "Meter", "MeterOptions", "Table", "read_meter", "read_table"]
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("gridfence_shared.meters.reader"), name)
