@@ -52,6 +52,7 @@ def svg(figure: Figure, description: str) -> Markup:
     drawing = io.BytesIO()
     figure.savefig(drawing, format="svg", metadata={"Date": None, "Creator": None})
     encoded = base64.b64encode(drawing.getvalue()).decode()
-    return Markup('<img class="chart" alt="{}" src="data:image/svg+xml;base64,{}">').format(
+    image = Markup('<img class="chart" alt="{}" src="data:image/svg+xml;base64,{}">')
+    return image.format(description, encoded)
         description, encoded
     )
