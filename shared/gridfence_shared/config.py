@@ -114,6 +114,8 @@ def _describe(fault: ErrorDetails, table: Mapping[str, Any], model: type[BaseMod
             return (f"{key}: {reason}" if key else reason), ""
         case "model_type":
             return f"{key} is not a table", f"Write it as [{key}]."
+        case "list_type" | "tuple_type" if isinstance(fault["input"], Mapping):
+            return f"{key} is a single table", f"Write it as [[{key}]], once for each."
         case _:
             return f"{key} cannot be {fault['input']!r}", fault["msg"].replace("Input", "It", 1) + "."
 
