@@ -1,0 +1,1 @@
+"""Forecasts, robust day plans and equipment sizes for one site."""
