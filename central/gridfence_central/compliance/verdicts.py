@@ -1,0 +1,144 @@
+"""Judging one reading against what was in force during its window."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from enum import StrEnum
+from itertools import pairwise
+from typing import NamedTuple
+
+from gridfence_central.settings import ComplianceSettings
+from gridfence_shared.polygon import HalfPlane, Point, Polygon
+
+_UNLIMITED_KVA = 1e7
+
+
+class Verdict(StrEnum):
+    COMPLIANT = "compliant"
+    BREACH = "breach"
+    UNAVOIDABLE = "unavoidable"
+    FALLBACK = "fallback"
+    NO_DATA = "no_data"
+
+
+@dataclass(frozen=True, slots=True)
+class Allowance:
+    """What one site was allowed over a span: an envelope, or with no `polygon`, a fallback export limit."""
+
+    start: datetime
+    end: datetime
+    issued_at: datetime
+    export_kw: float
+    polygon: Polygon | None
+
+
+class Judged(NamedTuple):
+    """A reading with its verdict. The excesses are zero unless it is a breach or unavoidable."""
+
+    start: datetime
+    end: datetime
+    p_kw: float
+    q_kvar: float
+    verdict: Verdict
+    excess_kw: float
+    excess_kva: float
+
+
+def judge(
+    start: datetime,
+    end: datetime,
+    p_kw: float,
+    q_kvar: float | None,
+    timeline: Sequence[Allowance],
+    rules: ComplianceSettings,
+) -> Judged:
+    """Judge the means of one window. With no `q_kvar`, the site is given the most favourable one.
+
+    `timeline` is in time order, and reaches back at least the grace period before `start`.
+    """
+    region, under_envelope = allowed_region(start, end, timeline, rules)
+    if q_kvar is None:
+        low_kw, high_kw = region.p_range_kw
+        region = Polygon.box(low_kw, high_kw, 0.0, 0.0)
+    point = (p_kw, q_kvar or 0.0)
+    excess_kva = region.distance_kva(point)
+    if excess_kva <= rules.tolerance_kva or excess_kva <= rules.tolerance_share * region.p_range_kw[1]:
+        verdict = Verdict.COMPLIANT if under_envelope else Verdict.FALLBACK
+        return Judged(start, end, *point, verdict, 0.0, 0.0)
+    verdict = Verdict.UNAVOIDABLE if _demand_explains(point, region, rules) else Verdict.BREACH
+    low_kw, high_kw = region.p_range_at(point[1]) or region.p_range_kw
+    return Judged(start, end, *point, verdict, max(p_kw - high_kw, low_kw - p_kw, 0.0), excess_kva)
+
+
+def allowed_region(
+    start: datetime, end: datetime, timeline: Sequence[Allowance], rules: ComplianceSettings
+) -> tuple[Polygon, bool]:
+    """Every mean that a compliant site could report, and whether an envelope was in force for any of it.
+
+    A site that spends shares w of a window in convex sets A has its mean in the Minkowski sum of w A.
+    """
+    grace = timedelta(seconds=rules.grace_s)
+    first = bisect_right(timeline, start - grace, key=lambda allowance: allowance.end)
+    last = bisect_right(timeline, end, key=lambda allowance: allowance.start)
+    nearby = timeline[first:last]
+    under_envelope = any(a.polygon and a.start < end and start < a.end for a in nearby)
+    offers = list(_offers(nearby, start - grace, end, grace, rules.default_export_kw))
+    cuts = sorted({start, end, *(t for offer in offers for t in offer[:2] if start < t < end)})
+    shares: dict[Polygon, float] = {}
+    for since, until in pairwise(cuts):
+        region = _hull([region for opens, closes, region in offers if opens <= since < closes])
+        shares[region] = shares.get(region, 0.0) + (until - since) / (end - start)
+    return _weighted_sum(shares), under_envelope
+
+
+def _offers(
+    timeline: Sequence[Allowance], since: datetime, until: datetime, grace: timedelta, default_kw: float
+) -> Iterator[tuple[datetime, datetime, Polygon]]:
+    """Each region with the span in which it may be used, which outlasts its own by the grace period."""
+    for allowance in timeline:
+        if allowance.start > since:
+            yield since, allowance.start + grace, _export_only(default_kw)
+        if allowance.issued_at > allowance.start + grace:  # A first schedule cannot bind before it exists.
+            yield allowance.start, allowance.issued_at + grace, _export_only(default_kw)
+        yield allowance.start, allowance.end + grace, allowance.polygon or _export_only(allowance.export_kw)
+        since = allowance.end
+    if since < until:
+        yield since, until, _export_only(default_kw)
+
+
+def _export_only(export_kw: float) -> Polygon:
+    far = _UNLIMITED_KVA
+    return Polygon(((-far, -far), (export_kw, -far), (export_kw, far), (-far, far)))
+
+
+def _hull(regions: Sequence[Polygon]) -> Polygon:
+    if len(set(regions)) == 1:
+        return regions[0]
+    return Polygon.hull(vertex for region in regions for vertex in region.vertices)
+
+
+def _weighted_sum(shares: dict[Polygon, float]) -> Polygon:
+    if len(shares) == 1:
+        return next(iter(shares))
+    total = Polygon(((0.0, 0.0),))
+    for region, share in shares.items():
+        total = Polygon.hull(
+            (p + share * dp, q + share * dq) for p, q in total.vertices for dp, dq in region.vertices
+        )
+    return total
+
+
+def _demand_explains(point: Point, region: Polygon, rules: ComplianceSettings) -> bool:
+    """Whether the site exports nothing, and would be inside if some ordinary demand were switched off."""
+    p_kw, q_kvar = point
+    if p_kw > rules.tolerance_kva:
+        return False
+    cosine = rules.demand_power_factor
+    sine = math.sqrt(1 - cosine**2)
+    without_demand = [
+        HalfPlane(p, q, p * p_kw + q * q_kvar + rules.tolerance_kva)
+        for p, q in ((-sine, cosine), (-sine, -cosine), (-1.0, 0.0))
+    ]
+    return region.clip(without_demand) is not None

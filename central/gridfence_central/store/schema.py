@@ -1,0 +1,302 @@
+"""Every table. A change here needs a migration, and a test holds the two together."""
+
+from datetime import UTC, datetime, timedelta
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Dialect,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    TypeDecorator,
+)
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+FOREVER = datetime(9001, 1, 1, tzinfo=UTC)
+MICROSECOND = timedelta(microseconds=1)
+
+
+class Instant(TypeDecorator[datetime]):
+    """An aware datetime, stored as microseconds since 1970 so that every database treats it alike."""
+
+    impl = BigInteger
+    cache_ok = True
+
+    def process_bind_param(self, value: datetime | None, dialect: Dialect) -> int | None:
+        return None if value is None else (value - EPOCH) // MICROSECOND
+
+    def process_result_value(self, value: int | None, dialect: Dialect) -> datetime | None:
+        return None if value is None else EPOCH + value * MICROSECOND
+
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+    }
+)
+_Json = JSON(none_as_null=True)
+
+feeders = Table(
+    "feeders",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("name", Text, nullable=False, unique=True),
+    Column("v_min_pu", Double),
+    Column("v_max_pu", Double),
+    Column("wanted_runs", Integer, nullable=False, server_default="0"),  # Raised to ask for a new run.
+    Column("state_at", Instant),
+    Column("state", _Json),  # The latest power flow: voltages and loadings, in the order of `geometry`.
+    Column("customers", _Json),  # The names that a forecast may use.
+    Column("geometry", _Json),
+)
+
+# One line for each power flow of a feeder.
+trends = Table(
+    "trends",
+    metadata,
+    Column("feeder_id", ForeignKey("feeders.id"), primary_key=True),
+    Column("at", Instant, primary_key=True),
+    Column("reporting", Integer, nullable=False),
+    Column("p_kw", Double, nullable=False),  # Of the sites that were reporting.
+    Column("measured_v_min_pu", Double),
+    Column("measured_v_max_pu", Double),
+    Column("v_min_pu", Double, nullable=False),
+    Column("v_max_pu", Double, nullable=False),
+    Column("loading", Double, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# What is known of each site now, so that no view of the fleet has to touch `readings`.
+sites = Table(
+    "sites",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("name", Text, nullable=False, unique=True),
+    Column("feeder_id", ForeignKey("feeders.id"), nullable=False, index=True),
+    Column("bus", Text),
+    Column("nominal_volts", Double),
+    Column("added_at", Instant, nullable=False),
+    Column("retired_at", Instant),  # Set once its feeder's study no longer lists it.
+    # The reading with the latest start.
+    Column("last_start", Instant),
+    Column("last_end", Instant),
+    Column("p_kw", Double),
+    Column("q_kvar", Double),
+    Column("v_volts", Double),
+    Column("verdict", Text),
+    Column("excess_kw", Double),
+    Column("excess_kva", Double),
+    Column("reported_until", Instant),  # The latest end of any reading.
+    # The gateway's own account.
+    Column("status", Text),
+    Column("status_reason", Text),
+    Column("status_faults", _Json),
+    Column("status_at", Instant),
+    # The latest schedule, and what became of it.
+    Column("issued_at", Instant),
+    Column("published_issued_at", Instant),
+    Column("acked_issued_at", Instant),
+    Column("unacked_since", Instant),
+    Column("refusal", Text),
+    # Measured minus modelled voltage, as a running mean.
+    Column("v_model_volts", Double),
+    Column("v_error_pu", Double),
+    Column("v_samples", Integer, nullable=False, server_default="0"),
+)
+
+runs = Table(
+    "runs",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("feeder_id", ForeignKey("feeders.id"), nullable=False),
+    Column("at", Instant, nullable=False),
+    Column("start", Instant, nullable=False),
+    Column("end", Instant, nullable=False),
+    Column("cause", Text, nullable=False),
+    Column("error", Text),
+    Column("certificate", _Json),
+    Column("inputs", LargeBinary),  # Gzipped JSON.
+    Index(None, "feeder_id", "at"),
+    sqlite_autoincrement=True,
+)
+
+# Each site's latest schedule as it is published, and the room that lies behind it.
+schedules = Table(
+    "schedules",
+    metadata,
+    Column("site_id", ForeignKey("sites.id"), primary_key=True),
+    Column("payload", Text, nullable=False),
+    Column("holding", _Json, nullable=False),
+)
+
+# What was, is and will be in force. A site's rows tile all time from its first schedule to FOREVER.
+envelopes = Table(
+    "envelopes",
+    metadata,
+    Column("site_id", ForeignKey("sites.id"), primary_key=True),
+    Column("end", Instant, primary_key=True),
+    Column("start", Instant, primary_key=True),
+    Column("issued_at", Instant, nullable=False),
+    Column("export_kw", Double, nullable=False),
+    Column("import_kw", Double),
+    Column("vertices", _Json),  # Null where no envelope is in force: `export_kw` is then the fallback.
+    Column("binding", Text),
+    Column("flags", _Json),
+    sqlite_with_rowid=False,
+)
+
+readings = Table(
+    "readings",
+    metadata,
+    Column("site_id", ForeignKey("sites.id"), primary_key=True),
+    Column("start", Instant, primary_key=True),
+    Column("end", Instant, nullable=False),
+    Column("p_kw", Double, nullable=False),
+    Column("q_kvar", Double, nullable=False),
+    Column("v_volts", Double),
+    Column("state", Text),
+    Column("verdict", Text, nullable=False),
+    Column("excess_kw", Double, nullable=False),
+    Column("excess_kva", Double, nullable=False),
+    Column("v_model_volts", Double),  # Only on readings that were compared with the model.
+    sqlite_with_rowid=False,
+)
+
+# Hourly roll-ups, kept in step with `readings` by the transaction that changes them.
+hours = Table(
+    "hours",
+    metadata,
+    Column("site_id", ForeignKey("sites.id"), primary_key=True),
+    Column("start", Instant, primary_key=True),
+    Column("compliant_s", Double, nullable=False),
+    Column("breach_s", Double, nullable=False),
+    Column("unavoidable_s", Double, nullable=False),
+    Column("fallback_s", Double, nullable=False),
+    Column("export_kwh", Double, nullable=False),
+    Column("import_kwh", Double, nullable=False),
+    Column("excess_kwh", Double, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+events = Table(
+    "events",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("site_id", ForeignKey("sites.id"), nullable=False),
+    Column("verdict", Text, nullable=False),  # "breach" or "unavoidable".
+    Column("start", Instant, nullable=False),
+    Column("end", Instant, nullable=False),
+    Column("peak_excess_kw", Double, nullable=False),
+    Column("peak_excess_kva", Double, nullable=False),
+    Column("excess_kwh", Double, nullable=False),
+    Column("readings", Integer, nullable=False),
+    Index(None, "site_id", "end"),
+    Index(None, "verdict", "start"),
+    Index(None, "verdict", "end"),
+    sqlite_autoincrement=True,
+)
+
+requests = Table(
+    "requests",
+    metadata,
+    Column("site_id", ForeignKey("sites.id"), primary_key=True),
+    Column("issued_at", Instant, nullable=False),
+    Column("payload", Text, nullable=False),
+)
+
+forecasts = Table(
+    "forecasts",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("feeder_id", ForeignKey("feeders.id"), nullable=False, index=True),
+    Column("end", Instant, nullable=False),
+    Column("payload", Text, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+curtailments = Table(
+    "curtailments",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("feeder_id", ForeignKey("feeders.id"), nullable=False),
+    Column("site_id", ForeignKey("sites.id")),  # Null for the whole feeder.
+    Column("export_kw", Double, nullable=False),
+    Column("reason", Text, nullable=False),
+    Column("actor", Text, nullable=False),
+    Column("created_at", Instant, nullable=False),
+    Column("expires_at", Instant, nullable=False),
+    Column("lifted_at", Instant),
+    Index(None, "feeder_id", "expires_at"),
+    sqlite_autoincrement=True,
+)
+
+audit = Table(
+    "audit",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("at", Instant, nullable=False, index=True),
+    Column("actor", Text, nullable=False),
+    Column("action", Text, nullable=False),
+    Column("subject", Text, nullable=False),
+    Column("detail", _Json, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+# Also the webhook's outbox.
+alerts = Table(
+    "alerts",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("kind", Text, nullable=False),
+    Column("feeder_id", ForeignKey("feeders.id"), nullable=False),
+    Column("site_id", ForeignKey("sites.id")),
+    Column("message", Text, nullable=False),
+    Column("raised_at", Instant, nullable=False, index=True),
+    Column("cleared_at", Instant),
+    Column("delivered_at", Instant),
+    Index(None, "cleared_at", "feeder_id", "kind"),
+    Index(None, "delivered_at", "id"),
+    sqlite_autoincrement=True,
+)
+
+leases = Table(
+    "leases",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("instance", Text, nullable=False),
+    Column("token", Text, nullable=False),  # Tells one start of an instance from the next.
+    Column("expires_at", Instant, nullable=False),
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("name", Text, nullable=False),
+    Column("hash", Text, nullable=False, unique=True),
+    Column("role", Text, nullable=False),
+    Column("created_at", Instant, nullable=False),
+    Column("expires_at", Instant),
+    Column("revoked_at", Instant),
+    sqlite_autoincrement=True,
+)
+
+# The dashboard's logins.
+sessions = Table(
+    "sessions",
+    metadata,
+    Column("hash", Text, primary_key=True),
+    Column("token_id", ForeignKey("tokens.id"), nullable=False),
+    Column("expires_at", Instant, nullable=False),
+)
