@@ -73,8 +73,7 @@ class Signer:
         return (
             x509.CertificateRevocationListBuilder(revoked_certificates=entries)
             .issuer_name(self.certificate.subject)
-            # A reloaded broker keeps its earlier lists and uses the newest, so two must never tie.
-            .last_update(now - _CLOCK_SKEW + timedelta(seconds=min(len(entries), 3600)))
+            .last_update(now - _CLOCK_SKEW)
             .next_update(self.certificate.not_valid_after_utc)
             .add_extension(self._identifier(), critical=False)
             .add_extension(x509.CRLNumber(len(entries)), critical=False)
