@@ -60,6 +60,8 @@ max_packet_size {MAX_MESSAGE_BYTES + 1024}
 # What is held for a client that is away or slow. Edges send again whatever central has not receipted.
 max_queued_messages 1000000
 max_queued_bytes 500000000
+# An ingest worker that is gone for good keeps its turn of the messages until its session ends.
+persistent_client_expiration 1d
 # Central acknowledges a batch only once it is committed.
 max_inflight_messages 1000
 set_tcp_nodelay true
