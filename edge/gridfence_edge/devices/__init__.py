@@ -1,0 +1,32 @@
+"""Drivers for meters, inverters and batteries on Modbus."""
+
+from gridfence_edge.devices.interface import (
+    Battery,
+    BatteryAbilities,
+    BatteryReading,
+    DeviceError,
+    Inverter,
+    InverterAbilities,
+    InverterReading,
+    Meter,
+    MeterReading,
+    Transport,
+)
+from gridfence_edge.devices.settings import BatterySettings, DeviceSettings, InverterSettings, MeterSettings
+
+__all__ = [
+    "Battery",
+    "BatteryAbilities",
+    "BatteryReading",
+    "BatterySettings",
+    "DeviceError",
+    "DeviceSettings",
+    "Inverter",
+    "InverterAbilities",
+    "InverterReading",
+    "InverterSettings",
+    "Meter",
+    "MeterReading",
+    "MeterSettings",
+    "Transport",
+]
