@@ -1,0 +1,1 @@
+"""The decisions of one control cycle, free of sockets, files and clocks."""
