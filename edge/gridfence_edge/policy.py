@@ -90,7 +90,7 @@ class PlanInterval(Span):
     fill_kwh: float | None = None
     """Room below this level is best filled with any export now."""
     request_kw: tuple[float, float] | None = None
-    """The least and most real power that the site would use with no envelope."""
+    """The least and most real power that the site would use with no envelope, unless demand is a guess."""
 
     def action(self, pv_per_kw: float, demand_kw: float) -> Action:
         """The affine policy. It promises nothing outside its box, so it is held at the box's edge."""
@@ -142,8 +142,6 @@ class Plan(_Value):
     initial_kwh: float = 0.0
     reserve_kwh: float = 0.0
     expected_cost: float = 0.0
-    informed: bool = True
-    """False where demand was guessed, for want of any history or forecast."""
     notes: tuple[str, ...] = ()
     intervals: tuple[PlanInterval, ...]
 

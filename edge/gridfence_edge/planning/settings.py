@@ -1,6 +1,8 @@
 """The sections of a site file that planning and sizing read. Importing them loads no solver."""
 
+import math
 from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import Field, model_validator
 
@@ -24,7 +26,7 @@ class System(Section):
     battery_kw: Amount = 0.0
     battery_kwh: Amount = 0.0
     initial_kwh: Annotated[float, Field(ge=-1e7, le=1e7)] | None = None
-    """Half full unless stated."""
+    """Halfway from the reserve to full, unless stated."""
     efficiency: Annotated[float, Field(ge=0.1, le=1)] = 0.95
     """Each way."""
     reserve_kwh: Amount = 0.0
@@ -33,6 +35,30 @@ class System(Section):
     """Per kWh discharged."""
     pv_reactive: bool = True
     battery_reactive: bool = True
+
+    @property
+    def pv_kva(self) -> float:
+        return self.pv_kw if self.inverter_kva is None else self.inverter_kva
+
+    @property
+    def has_battery(self) -> bool:
+        return self.battery_kw > 0 and self.battery_kwh > 0
+
+    @property
+    def pv_reactive_kva(self) -> float:
+        return self.pv_kva * self.pv_reactive
+
+    @property
+    def battery_reactive_kva(self) -> float:
+        return self.battery_kw * self.battery_reactive
+
+    @property
+    def floor_kwh(self) -> float:
+        return min(self.reserve_kwh, self.battery_kwh)
+
+    @property
+    def starting_kwh(self) -> float:
+        return (self.floor_kwh + self.battery_kwh) / 2 if self.initial_kwh is None else self.initial_kwh
 
 
 class HistoryFiles(Section):
@@ -56,6 +82,10 @@ class Forecasting(Section):
     power_factor: Annotated[float, Field(ge=0.1, le=1)] = 0.95
     typical_demand_kw: Amount = 0.7
     """Mean demand, used only until there is some history."""
+
+    @property
+    def kvar_per_kw(self) -> float:
+        return math.tan(math.acos(self.power_factor))
 
 
 class Location(Section):
@@ -127,3 +157,16 @@ class PlanningSettings(Section):
     planning: Planning = Planning()
     costs: Costs | None = None
     sizing: Sizing = Sizing()
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone or "UTC")
+
+    @model_validator(mode="after")
+    def _knows_the_clock(self) -> Self:
+        prices = (self.tariff.buy, self.tariff.sell, self.tariff.export_charge) if self.tariff else ()
+        if self.timezone is None and any(isinstance(price, tuple) for price in prices):
+            raise ValueError(
+                'time-of-use prices need the local clock. Add timezone = "Australia/Sydney", or your own'
+            )
+        return self
