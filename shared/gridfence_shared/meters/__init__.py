@@ -9,12 +9,16 @@ from typing import TYPE_CHECKING
 from gridfence_shared.meters.options import MeterOptions
 
 if TYPE_CHECKING:
-    from gridfence_shared.meters.reader import Gap, Meter, Table, read_meter, read_table
+    from gridfence_shared.meters.meter import ChannelUse, Meter
+    from gridfence_shared.meters.reader import read_meter, read_meters, read_table
+    from gridfence_shared.meters.table import Gap, Table
 
-__all__ = ["Gap", "Meter", "MeterOptions", "Table", "read_meter", "read_table"]
+__all__ = ["ChannelUse", "Gap", "Meter", "MeterOptions", "Table", "read_meter", "read_meters", "read_table"]
+
+_HOMES = {"ChannelUse": "meter", "Meter": "meter", "Gap": "table", "Table": "table"}
 
 
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("gridfence_shared.meters.reader"), name)
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'reader')}"), name)

@@ -4,7 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridfence_shared.meters.table import Floats, Table
+from gridfence_shared.meters.table import Flags, Floats, Table
+
+
+@dataclass(frozen=True)
+class ChannelUse:
+    """How one series of the file was read. `role` is None if it was not used."""
+
+    name: str
+    unit: str | None
+    cumulative: bool
+    role: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,12 +24,15 @@ class Meter:
     `table` always has `import_kw` and `export_kw`, neither of them negative. Where the file has them it also
     has `solar_kw`, `demand_kw` (the household's own use) and `q_kvar` (export positive).
     The totals count only what the file measured, and not the estimates that fill its gaps.
+    `estimated` marks the intervals that the file itself calls estimated or substituted.
     """
 
     name: str
     table: Table
     import_kwh: float
     export_kwh: float
+    estimated: Flags
+    channels: tuple[ChannelUse, ...]
 
     @property
     def import_kw(self) -> Floats:

@@ -1,16 +1,13 @@
 """What a user can say about a meter file that the file does not say itself."""
 
 import re
-from dataclasses import dataclass
 from datetime import timedelta, timezone, tzinfo
-from pathlib import Path
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, ValidationError
 
 from gridfence_shared.config import Section, ZoneName
-from gridfence_shared.errors import InputError
 
 _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", re.IGNORECASE)
 _UNITS = {unit.lower(): unit for unit in ("W", "kW", "MW", "Wh", "kWh", "MWh")}
@@ -30,9 +27,8 @@ def _zone_or_offset(name: str) -> str:
     try:
         return TypeAdapter[str](ZoneName).validate_python(name)
     except ValidationError:
-        raise ValueError(
-            f"{name!r} is not a time zone. Use an IANA name such as 'Australia/Sydney', or an offset: '+10:00'"
-        ) from None
+        mend = "Use an IANA name such as 'Australia/Sydney', or an offset such as '+10:00'"
+        raise ValueError(f"{name!r} is not a time zone. {mend}") from None
 
 
 def _any_case(unit: object) -> object:
@@ -52,25 +48,3 @@ class MeterOptions(Section):
     meter: str | None = None
     column: str | None = None
     interval_minutes: Annotated[float, Field(ge=1 / 60, le=1440)] | None = None
-
-
-@dataclass(frozen=True)
-class Source:
-    """A file being read, with its options and the way that its user would spell them."""
-
-    path: Path
-    options: MeterOptions
-    keys: str = ""
-
-    def fault(self, cause: str, mend: str = "", line: int | None = None) -> InputError:
-        return InputError(self.path if line is None else f"{self.path}, line {line}", cause, mend)
-
-    def ambiguity(self, cause: str, option: str, *choices: str, line: int | None = None) -> InputError:
-        return self.fault(cause, self.advice(option, *choices), line)
-
-    def advice(self, option: str, *choices: str) -> str:
-        """How to set `option`, both as a command's flag and as a TOML key."""
-        flag = f"--{option.replace('_', '-')}"
-        flags = " or ".join(f"{flag} {choice}" for choice in choices)
-        value = choices[0] if re.fullmatch(r"true|false|[\d.]+", choices[0]) else f'"{choices[0]}"'
-        return f"Say which with {flags} (in a TOML file: {self.keys}{option} = {value})."

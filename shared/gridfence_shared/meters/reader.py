@@ -1,32 +1,151 @@
-"""The entry points."""
+"""The entry points: a file as a table of series, or as meters."""
 
-import gzip
-from datetime import UTC, datetime
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from gridfence_shared.config import did_you_mean
+from gridfence_shared.meters.channel import Channel, merge
+from gridfence_shared.meters.flows import assemble
+from gridfence_shared.meters.grid import fill, grid_for, note_gaps, place
 from gridfence_shared.meters.meter import Meter
+from gridfence_shared.meters.nem12 import Nem12, separator_if_nem12
 from gridfence_shared.meters.options import MeterOptions
-from gridfence_shared.meters.table import Gap, Table
-from gridfence_shared.text import decode_text, read_bytes
+from gridfence_shared.meters.roles import flow_channels, is_one_point
+from gridfence_shared.meters.sheet import read_blocks
+from gridfence_shared.meters.source import Source, listed
+from gridfence_shared.meters.table import Table
+from gridfence_shared.meters.tabular import read_channels
+from gridfence_shared.meters.unpack import read_texts
+from gridfence_shared.meters.vocabulary import Role, unit_of
 
-__all__ = ["Gap", "Meter", "Table", "read_meter", "read_table"]
+_EXPECTED = "Give a NEM12 file, or a CSV table with a date and time and a value in each row."
 
 
 def read_table(path: Path, options: MeterOptions | None = None, *, keys: str = "") -> Table:
-    data = read_bytes(path)
-    header, *lines = decode_text(gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data).splitlines()
-    names = header.split(",")[1:]
-    values = np.loadtxt(lines, delimiter=",", usecols=range(1, len(names) + 1), ndmin=2)
-    first, second = (datetime.fromisoformat(line.split(",")[0]).astimezone(UTC) for line in lines[:2])
-    table = Table(path, first, second - first, tuple(names), values, np.isnan(values))
-    return table.select([options.column]) if options and options.column else table
+    """Every series of a file on one grid. Power and energy become mean kW, and prices become per kWh.
+
+    Columns that state no unit stay as they are. A meter's channels become one column: its demand.
+    `keys` is the prefix with which a refusal names the TOML key that would settle it.
+    """
+    source = Source(path, options or MeterOptions(), keys)
+    by_meter = _select(_read(source), source)
+    columns: dict[str, Channel] = {}
+    for meter, channels in by_meter.items():
+        flows = flow_channels(channels) if len(channels) > 1 else []
+        if any(flow.role in (Role.IMPORT, Role.EXPORT) and flow.unit for flow in flows) and is_one_point(
+            flows
+        ):
+            channels = [_demand(assemble(meter, flows, channels, source), source)]
+        for channel in channels:
+            columns[meter if meter and len(channels) == 1 else f"{meter} {channel.name}".strip()] = channel
+    grid = grid_for(list(columns.values()), source)
+    placed = {name: place(channel, grid) for name, channel in columns.items()}
+    absent = {name: np.isnan(each.means) for name, each in placed.items()}
+    note_gaps(absent, {name: each.spread for name, each in placed.items()}, grid, source)
+    series = {name: fill(each.means, grid.interval_s) for name, each in placed.items()}
+    return grid.table(series, [absent[name] | each.spread for name, each in placed.items()], source)
+
+
+def read_meters(path: Path, options: MeterOptions | None = None, *, keys: str = "") -> list[Meter]:
+    """Every connection point of a file: one for each NMI or other identifier, or each column of homes."""
+    source = Source(path, options or MeterOptions(), keys)
+    everything = _read(source)
+    meters = []
+    for name, channels in _select(everything, source).items():
+        flows = flow_channels(channels)
+        if source.options.column and len(channels) == 1:
+            channels = flows = [_chosen_flow(channels[0], len(everything), source)]
+        if unitless := [flow.name for flow in flows if flow.unit is None]:
+            cause = f"the unit of {listed(unitless)} is not stated"
+            raise source.ambiguity(cause, "unit", "kWh", "kW", "Wh", "W")
+        if is_one_point(flows):
+            meters += [assemble(name, flows, channels, source)] if flows else []
+        elif not name and len({flow.role for flow in flows}) == 1 and not flows[-1].name.count(" #"):
+            meters += [assemble(flow.name, [flow], [flow], source) for flow in flows]
+        else:
+            cause = f"it is not clear how {listed(flow.name for flow in flows)} make up one connection"
+            raise source.ambiguity(cause, "column", flows[0].name)
+    if not meters:
+        cause = (
+            f"none of {listed(channel.name for channel in everything)} is import or export of active power"
+        )
+        raise source.ambiguity(cause, "column", everything[0].name)
+    return meters
 
 
 def read_meter(path: Path, options: MeterOptions | None = None, *, keys: str = "") -> Meter:
-    table = read_table(path, options, keys=keys)
-    flows = np.maximum(np.outer(table.column(), [1, -1]), 0)
-    totals = flows.sum(axis=0) * table.interval.total_seconds() / 3600
-    columns = ("import_kw", "export_kw")
-    return Meter("", Table(path, table.start, table.interval, columns, flows, np.isnan(flows)), *totals)
+    """The one connection point of a file. The `meter` or `column` option picks it from several."""
+    first, *others = read_meters(path, options, keys=keys)
+    if others:
+        option = "column" if first.name == first.channels[0].name else "meter"
+        cause = f"it holds several meters: {listed(meter.name for meter in (first, *others))}"
+        raise Source(path, MeterOptions(), keys).ambiguity(cause, option, first.name)
+    return first
+
+
+def _read(source: Source) -> list[Channel]:
+    nem12 = Nem12()
+    channels: list[Channel] = []
+    for member, text in read_texts(source):
+        if separator := separator_if_nem12(text):
+            nem12.read(text, separator, member)
+            continue
+        found = [channel for block in read_blocks(text, member) for channel in read_channels(block, member)]
+        channels += found
+        if not found and member.member:
+            source.note(f"{member.member!r} holds no readings, and was left out.")
+        elif not found and not text.strip():
+            raise source.fault("the file is empty", _EXPECTED)
+    channels = merge([*channels, *nem12.channels(source)])
+    if not channels:
+        raise source.fault("no dated readings were found", _EXPECTED)
+    return channels
+
+
+def _select(channels: Sequence[Channel], source: Source) -> dict[str, list[Channel]]:
+    """The channels that the options ask for, by meter. Either option may name a meter or a column."""
+    for option, wanted in (("meter", source.options.meter), ("column", source.options.column)):
+        if wanted is None:
+            continue
+        name = wanted.strip().lower()
+        chosen = [c for c in channels if c.meter.lower() == name] or [
+            c for c in channels if c.name.lower() == name
+        ]
+        if not chosen:
+            known = dict.fromkeys(
+                (c.meter if option == "meter" and c.meter else c.name).lower() for c in channels
+            )
+            raise source.fault(
+                f"there is no {option} {wanted!r}", did_you_mean(name, [repr(k)[1:-1] for k in known])
+            )
+        channels = chosen
+    by_meter: dict[str, list[Channel]] = {}
+    for channel in channels:
+        by_meter.setdefault(channel.meter, []).append(channel)
+    return by_meter
+
+
+def _chosen_flow(channel: Channel, series_in_file: int, source: Source) -> Channel:
+    """A column that the user picked is a flow, whatever its name. In a wide table it is mean kW by custom."""
+    if channel.unit and not channel.is_of("active"):
+        raise source.fault(f"{listed([channel.name])} is not active power or energy", "Pick another column.")
+    if channel.unit is None and series_in_file > 1:
+        source.assume(f"{listed([channel.name])} states no unit, and is taken as mean kW.", "unit", "kWh")
+        channel = replace(channel, unit=unit_of("kW"))
+    return replace(channel, role=None) if channel.role == Role.OTHER else channel
+
+
+def _demand(meter: Meter, source: Source) -> Channel:
+    """A meter's demand as a channel, with its gaps open again so that the table reports them."""
+    table = meter.table
+    read = ~table.filled[:, 0] if not table.filled[:, 0].all() else table.filled[:, 0]
+    if any(channel.cumulative for channel in meter.channels):
+        read = np.ones(len(table), dtype=bool)  # A register knows the energy of its gaps.
+        for note in table.notes:
+            source.note(note)
+    starts_s, interval_s = table.starts_s[read], table.interval.total_seconds()
+    arrays = (starts_s, starts_s + interval_s, meter.demand_kw[read], meter.estimated[read])
+    return Channel(meter.name, "demand_kw", Role.DEMAND, unit_of("kW"), *arrays, interval_s)

@@ -13,9 +13,11 @@ from gridfence_shared.errors import InputError
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
+Ints = NDArray[np.intp]
 
-_DAY_S = 86_400
-_YEAR_S = 365.2425 * _DAY_S
+HOUR_S = 3600
+DAY_S = 86_400
+_YEAR_S = 365.2425 * DAY_S
 
 
 @dataclass(frozen=True)
@@ -112,10 +114,10 @@ def _stand_ins(offsets_s: Floats, length_s: float, span_s: float) -> Floats:
     """Move intervals from outside [0, span) into it by whole days, keeping the season or else the weekday."""
     outside = (offsets_s < 0) | (offsets_s + length_s > span_s)
     moved_s = offsets_s
-    if span_s >= 364 * _DAY_S:
+    if span_s >= 364 * DAY_S:
         years = np.floor(offsets_s / _YEAR_S)
-        moved_s = offsets_s - np.round(years * _YEAR_S / (7 * _DAY_S)) * 7 * _DAY_S
-    cycle_s = 7 * _DAY_S if span_s >= 7 * _DAY_S else _DAY_S
+        moved_s = offsets_s - np.round(years * _YEAR_S / (7 * DAY_S)) * 7 * DAY_S
+    cycle_s = 7 * DAY_S if span_s >= 7 * DAY_S else DAY_S
     period_s = span_s // cycle_s * cycle_s
     return np.where(outside, moved_s % period_s, offsets_s)
 

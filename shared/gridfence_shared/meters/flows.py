@@ -1,0 +1,133 @@
+"""From a connection point's channels to its import and export."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridfence_shared.meters.channel import Channel
+from gridfence_shared.meters.grid import Grid, fill, grid_for, note_gaps, place
+from gridfence_shared.meters.meter import ChannelUse, Meter
+from gridfence_shared.meters.roles import reactive_channels, sort_flows
+from gridfence_shared.meters.source import Source, counted
+from gridfence_shared.meters.table import HOUR_S, Flags, Floats
+from gridfence_shared.meters.vocabulary import Role
+
+_GRID_ROLES = (Role.IMPORT, Role.EXPORT, Role.NET)
+
+
+@dataclass(frozen=True, eq=False)
+class _Flow:
+    """`kw` has two rows: the series with its gaps filled, and the same with only what was measured."""
+
+    kw: Floats
+    absent: Flags
+    spread: Flags
+    estimated: Flags
+
+
+def assemble(name: str, flows: Sequence[Channel], channels: Sequence[Channel], source: Source) -> Meter:
+    """The meter made of `flows`, and of any reactive power among all its `channels`."""
+    source = replace(source, notes=list(source.notes))
+    by_role, reactive = sort_flows(flows, source), reactive_channels(channels, source)
+    grid = grid_for([*(channel for parts in by_role.values() for channel in parts), *reactive], source)
+    sums = _as_metered({role: _sum(parts, grid) for role, parts in by_role.items()}, source)
+    import_kw, export_kw = _directions({role: flow.kw for role, flow in sums.items()}, source)
+    basis = [flow for role, flow in sums.items() if role in _GRID_ROLES or Role.IMPORT not in sums]
+    unmeasured = np.any([flow.absent | flow.spread for flow in basis], axis=0)
+    extras = {
+        f"{role}_kw": sums[role] for role in (Role.SOLAR, Role.DEMAND) if role in sums and len(sums) > 1
+    }
+    if list(sums) == [Role.SOLAR]:
+        extras["solar_kw"] = sums[Role.SOLAR]
+    if reactive:
+        extras["q_kvar"] = _add(
+            [_sum([c for c in reactive if c.role == role], grid) for role in {c.role for c in reactive}]
+        )
+    estimated = np.any([flow.estimated for flow in basis], axis=0)
+    _note_quality({str(role): flow for role, flow in sums.items()}, estimated, grid, source)
+    series = {"import_kw": import_kw[0], "export_kw": export_kw[0]} | {n: f.kw[0] for n, f in extras.items()}
+    filled = [unmeasured, unmeasured, *(flow.absent | flow.spread for flow in extras.values())]
+    uses = {c.name: str(role) for role, parts in by_role.items() for c in parts} | {
+        c.name: "reactive" for c in reactive
+    }
+    hours = grid.interval_s / HOUR_S
+    return Meter(
+        name=name,
+        table=grid.table(series, filled, source),
+        import_kwh=float(import_kw[1].sum() * hours),
+        export_kwh=float(export_kw[1].sum() * hours),
+        estimated=estimated,
+        channels=tuple(_use(channel, uses.get(channel.name)) for channel in channels),
+    )
+
+
+def _sum(parts: Sequence[Channel], grid: Grid) -> _Flow:
+    """The sum of a flow's parts, which may run side by side or take turns, as tariff registers do."""
+    placed = [place(part, grid) for part in parts]
+    means = np.array([each.means for each in placed])
+    read = ~np.isnan(means)
+    any_read = read.any(axis=0)
+    if np.sum(read.sum(axis=0) > 1) <= 0.01 * any_read.sum():
+        means = np.where(any_read, np.nansum(means, axis=0), np.nan)[None]
+    else:
+        # Before a part is fitted and after it is removed, it is not missing.
+        in_service = (
+            np.logical_or.accumulate(read, axis=1) & np.logical_or.accumulate(read[:, ::-1], axis=1)[:, ::-1]
+        )
+        means[~in_service & any_read] = 0
+    whole_kw = np.sum([fill(row, grid.interval_s) for row in means], axis=0)
+    measured_kw = np.sum([each.measured for each in placed], axis=0)
+    spread, estimated = (
+        np.any([getattr(each, flag) for each in placed], axis=0) for flag in ("spread", "estimated")
+    )
+    return _Flow(np.array([whole_kw, measured_kw]), np.isnan(means).any(axis=0), spread, estimated)
+
+
+def _add(flows: Sequence[_Flow]) -> _Flow:
+    absent, spread, estimated = np.any([(flow.absent, flow.spread, flow.estimated) for flow in flows], axis=0)
+    return _Flow(np.sum([flow.kw for flow in flows], axis=0), absent, spread, estimated)
+
+
+def _as_metered(sums: dict[Role, _Flow], source: Source) -> dict[Role, _Flow]:
+    """Retailers call import consumption and export generation. Rename them where that is what they are."""
+    if sums.keys() == {Role.DEMAND, Role.EXPORT}:
+        return {Role.IMPORT: sums[Role.DEMAND], Role.EXPORT: sums[Role.EXPORT]}
+    if sums.keys() == {Role.DEMAND, Role.SOLAR}:
+        demand, solar = sums[Role.DEMAND], sums[Role.SOLAR]
+        generating = (solar.kw[1] > 0) & ~demand.absent
+        if generating.any() and np.mean(demand.kw[1][generating] == 0) > 0.2:
+            source.note("Consumption stops while there is generation, so they are read as import and export.")
+            return {Role.IMPORT: demand, Role.EXPORT: solar}
+    return sums
+
+
+def _directions(kw: dict[Role, Floats], source: Source) -> tuple[Floats, Floats]:
+    """Import and export. A negative value of either counts towards the other."""
+    zero = np.zeros_like(next(iter(kw.values())))
+    balance = kw.get(Role.DEMAND, zero) - kw.get(Role.SOLAR, zero)
+    drawn, fed = kw.get(Role.NET, kw.get(Role.IMPORT)), kw.get(Role.EXPORT)
+    gross = Role.DEMAND in kw and Role.SOLAR in kw
+    if drawn is None and fed is None:
+        drawn = balance
+        if Role.SOLAR in kw:
+            source.note("Import and export are worked out from consumption less generation in each interval.")
+    elif gross and drawn is None and fed is not None:
+        drawn = np.maximum(balance + fed, 0)
+    elif gross and fed is None and Role.IMPORT in kw:
+        fed = np.maximum(kw[Role.IMPORT] - balance, 0)
+    drawn, fed = zero if drawn is None else drawn, zero if fed is None else fed
+    return np.maximum(drawn, 0) + np.maximum(-fed, 0), np.maximum(fed, 0) + np.maximum(-drawn, 0)
+
+
+def _note_quality(flows: dict[str, _Flow], estimated: Flags, grid: Grid, source: Source) -> None:
+    absent = {name: flow.absent for name, flow in flows.items()}
+    note_gaps(absent, {name: flow.spread for name, flow in flows.items()}, grid, source)
+    if estimated.any():
+        source.note(
+            f"The file marks {counted(int(estimated.sum()), 'interval')} as estimated or substituted."
+        )
+
+
+def _use(channel: Channel, role: str | None) -> ChannelUse:
+    return ChannelUse(channel.name, channel.unit.symbol if channel.unit else None, channel.cumulative, role)
