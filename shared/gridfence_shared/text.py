@@ -1,6 +1,8 @@
-"""Users' text: decoding their files, and keeping what they wrote inert in spreadsheets."""
+"""Users' text: decoding their files, and keeping what they wrote inert in terminals and spreadsheets."""
 
 import codecs
+from collections.abc import Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 
 from gridfence_shared.errors import InputError
@@ -19,7 +21,7 @@ def read_bytes(path: Path, limit_bytes: int | None = None) -> bytes:
         with path.open("rb") as file:
             if limit_bytes is not None and path.stat().st_size > limit_bytes:
                 raise InputError(path, f"the file is over the limit of {limit_bytes / 1e6:g} MB", "Split it.")
-            return file.read(-1 if limit_bytes is None else limit_bytes)
+            return file.read(-1 if limit_bytes is None else path.stat().st_size or limit_bytes)
     except FileNotFoundError:
         raise InputError(path, "no such file", "Check the path.") from None
     except IsADirectoryError:
@@ -47,6 +49,23 @@ def spreadsheet_cell(text: str) -> str:
     """`text` as a CSV cell that no spreadsheet will run as a formula."""
     risky = text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{text}" if risky else text
+
+
+def printable(text: str) -> str:
+    """`text` with its control characters spelt out, so that it cannot drive a terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int) -> str:
+    """A table for a terminal, or nothing if it has no rows. Columns after the first few are figures."""
+    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    formats = [f"{'<' if index < text_columns else '>'}{width}" for index, width in enumerate(widths)]
+    return "\n".join("  ".join(map(format, row, formats)).rstrip() for row in cells) if rows else ""
+
+
+def iso_utc(instant: datetime) -> str:
+    return f"{instant.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -15,7 +15,7 @@ _MOST_REVISED = 0.25
 class Channel:
     """Means over ordered intervals that do not overlap, in kW or kvar if `unit` is of that kind.
 
-    `estimated` marks what the file itself calls an estimate. `name` ends in ` #2` for the second of that name.
+    `estimated` marks what the file itself calls an estimate. A second series of one name gets ` #2`.
     """
 
     meter: str

@@ -57,7 +57,7 @@ class Stamps:
 
 def is_stamp(text: str) -> bool:
     """Whether `text` is a date, with or without a time, or a range of them."""
-    return bool(_STAMP.fullmatch(text) or _STAMP.fullmatch(_ends(_tidy(text))[0]))
+    return bool(_ISO.fullmatch(text) or _STAMP.fullmatch(text) or _STAMP.fullmatch(_ends(_tidy(text))[0]))
 
 
 def is_numeric_stamp(text: str) -> bool:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from gridfence_shared.meters.channel import Channel
 from gridfence_shared.meters.grid import Grid, fill, grid_for, note_gaps, place
 from gridfence_shared.meters.meter import ChannelUse, Meter
-from gridfence_shared.meters.roles import reactive_channels, sort_flows
+from gridfence_shared.meters.roles import Flows, reactive_channels, sort_flows
 from gridfence_shared.meters.source import Source, counted
 from gridfence_shared.meters.table import HOUR_S, Flags, Floats
 from gridfence_shared.meters.vocabulary import Role
@@ -25,41 +26,30 @@ class _Flow:
     spread: Flags
     estimated: Flags
 
+    @property
+    def filled(self) -> Flags:
+        return self.absent | self.spread
+
 
 def assemble(name: str, flows: Sequence[Channel], channels: Sequence[Channel], source: Source) -> Meter:
     """The meter made of `flows`, and of any reactive power among all its `channels`."""
     source = replace(source, notes=list(source.notes))
     by_role, reactive = sort_flows(flows, source), reactive_channels(channels, source)
-    grid = grid_for([*(channel for parts in by_role.values() for channel in parts), *reactive], source)
+    grid = grid_for([*chain(*by_role.values()), *reactive], source)
     sums = _as_metered({role: _sum(parts, grid) for role, parts in by_role.items()}, source)
+    both_ways = Role.NET in sums or {Role.IMPORT, Role.EXPORT} <= sums.keys()
+    basis = _add([flow for role, flow in sums.items() if role in _GRID_ROLES or not both_ways])
     import_kw, export_kw = _directions({role: flow.kw for role, flow in sums.items()}, source)
-    basis = [flow for role, flow in sums.items() if role in _GRID_ROLES or Role.IMPORT not in sums]
-    unmeasured = np.any([flow.absent | flow.spread for flow in basis], axis=0)
-    extras = {
-        f"{role}_kw": sums[role] for role in (Role.SOLAR, Role.DEMAND) if role in sums and len(sums) > 1
-    }
-    if list(sums) == [Role.SOLAR]:
-        extras["solar_kw"] = sums[Role.SOLAR]
+    series = {"import_kw": replace(basis, kw=import_kw), "export_kw": replace(basis, kw=export_kw)}
+    series |= {f"{role}_kw": sums[role] for role in (Role.SOLAR, Role.DEMAND) if role in sums}
     if reactive:
-        extras["q_kvar"] = _add(
-            [_sum([c for c in reactive if c.role == role], grid) for role in {c.role for c in reactive}]
-        )
-    estimated = np.any([flow.estimated for flow in basis], axis=0)
-    _note_quality({str(role): flow for role, flow in sums.items()}, estimated, grid, source)
-    series = {"import_kw": import_kw[0], "export_kw": export_kw[0]} | {n: f.kw[0] for n, f in extras.items()}
-    filled = [unmeasured, unmeasured, *(flow.absent | flow.spread for flow in extras.values())]
-    uses = {c.name: str(role) for role, parts in by_role.items() for c in parts} | {
-        c.name: "reactive" for c in reactive
-    }
-    hours = grid.interval_s / HOUR_S
-    return Meter(
-        name=name,
-        table=grid.table(series, filled, source),
-        import_kwh=float(import_kw[1].sum() * hours),
-        export_kwh=float(export_kw[1].sum() * hours),
-        estimated=estimated,
-        channels=tuple(_use(channel, uses.get(channel.name)) for channel in channels),
-    )
+        directions = dict.fromkeys(channel.role for channel in reactive)
+        series["q_kvar"] = _add([_sum([c for c in reactive if c.role == way], grid) for way in directions])
+    _note_quality({str(role): flow for role, flow in sums.items()}, basis.estimated, grid, source)
+    whole_kw = {column: flow.kw[0] for column, flow in series.items()}
+    table = grid.table(whole_kw, [flow.filled for flow in series.values()], source)
+    import_kwh, export_kwh = (float(kw[1].sum()) * grid.interval_s / HOUR_S for kw in (import_kw, export_kw))
+    return Meter(name, table, import_kwh, export_kwh, basis.estimated, _uses(channels, by_role, reactive))
 
 
 def _sum(parts: Sequence[Channel], grid: Grid) -> _Flow:
@@ -72,20 +62,18 @@ def _sum(parts: Sequence[Channel], grid: Grid) -> _Flow:
         means = np.where(any_read, np.nansum(means, axis=0), np.nan)[None]
     else:
         # Before a part is fitted and after it is removed, it is not missing.
-        in_service = (
-            np.logical_or.accumulate(read, axis=1) & np.logical_or.accumulate(read[:, ::-1], axis=1)[:, ::-1]
-        )
-        means[~in_service & any_read] = 0
+        fitted = np.logical_or.accumulate(read, axis=1)
+        remaining = np.logical_or.accumulate(read[:, ::-1], axis=1)[:, ::-1]
+        means[~(fitted & remaining) & any_read] = 0
     whole_kw = np.sum([fill(row, grid.interval_s) for row in means], axis=0)
     measured_kw = np.sum([each.measured for each in placed], axis=0)
-    spread, estimated = (
-        np.any([getattr(each, flag) for each in placed], axis=0) for flag in ("spread", "estimated")
-    )
+    spread, estimated = np.any(np.array([(each.spread, each.estimated) for each in placed]), axis=0)
     return _Flow(np.array([whole_kw, measured_kw]), np.isnan(means).any(axis=0), spread, estimated)
 
 
 def _add(flows: Sequence[_Flow]) -> _Flow:
-    absent, spread, estimated = np.any([(flow.absent, flow.spread, flow.estimated) for flow in flows], axis=0)
+    flags = np.array([(flow.absent, flow.spread, flow.estimated) for flow in flows])
+    absent, spread, estimated = np.any(flags, axis=0)
     return _Flow(np.sum([flow.kw for flow in flows], axis=0), absent, spread, estimated)
 
 
@@ -129,5 +117,9 @@ def _note_quality(flows: dict[str, _Flow], estimated: Flags, grid: Grid, source:
         )
 
 
-def _use(channel: Channel, role: str | None) -> ChannelUse:
-    return ChannelUse(channel.name, channel.unit.symbol if channel.unit else None, channel.cumulative, role)
+def _uses(channels: Sequence[Channel], by_role: Flows, reactive: Sequence[Channel]) -> tuple[ChannelUse, ...]:
+    roles = {channel.name: str(role) for role, parts in by_role.items() for channel in parts}
+    roles |= {channel.name: "reactive" for channel in reactive}
+    return tuple(
+        ChannelUse(c.name, c.unit and c.unit.symbol, c.cumulative, roles.get(c.name)) for c in channels
+    )

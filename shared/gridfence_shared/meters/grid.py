@@ -47,6 +47,17 @@ class Gridded:
     estimated: Flags
 
 
+def tabulate(columns: dict[str, Channel], source: Source) -> Table:
+    """The channels as the columns of one table."""
+    grid = grid_for(list(columns.values()), source)
+    placed = {name: place(channel, grid) for name, channel in columns.items()}
+    absent = {name: np.isnan(each.means) for name, each in placed.items()}
+    note_gaps(absent, {name: each.spread for name, each in placed.items()}, grid, source)
+    series = {name: fill(each.means, grid.interval_s) for name, each in placed.items()}
+    filled = [absent[name] | each.spread | each.estimated for name, each in placed.items()]
+    return grid.table(series, filled, source)
+
+
 def grid_for(channels: Sequence[Channel], source: Source) -> Grid:
     """The coarsest grid that covers the channels and loses none of their detail."""
     minutes = source.options.interval_minutes

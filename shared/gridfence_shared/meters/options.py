@@ -1,6 +1,7 @@
 """What a user can say about a meter file that the file does not say itself."""
 
 import re
+from collections.abc import Mapping
 from datetime import timedelta, timezone, tzinfo
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
@@ -8,6 +9,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, ValidationError
 
 from gridfence_shared.config import Section, ZoneName
+from gridfence_shared.errors import InputError
 
 _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", re.IGNORECASE)
 _UNITS = {unit.lower(): unit for unit in ("W", "kW", "MW", "Wh", "kWh", "MWh")}
@@ -48,3 +50,15 @@ class MeterOptions(Section):
     meter: str | None = None
     column: str | None = None
     interval_minutes: Annotated[float, Field(ge=1 / 60, le=1440)] | None = None
+
+
+def options_from_flags(flags: Mapping[str, object]) -> MeterOptions:
+    """The options among a command's parameters, with any fault put down to its flag."""
+    try:
+        return MeterOptions.model_validate({name: flags.get(name) for name in MeterOptions.model_fields})
+    except ValidationError as error:
+        fault = error.errors()[0]
+    cause = (
+        fault["msg"].removeprefix("Value error, ").replace("Input should be", f"{fault['input']!r} is not")
+    )
+    raise InputError(f"--{str(fault['loc'][0]).replace('_', '-')}", cause)

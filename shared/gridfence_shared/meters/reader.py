@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from gridfence_shared.config import did_you_mean
 from gridfence_shared.meters.channel import Channel, merge
 from gridfence_shared.meters.flows import assemble
-from gridfence_shared.meters.grid import fill, grid_for, note_gaps, place
+from gridfence_shared.meters.grid import tabulate
 from gridfence_shared.meters.meter import Meter
 from gridfence_shared.meters.nem12 import Nem12, separator_if_nem12
 from gridfence_shared.meters.options import MeterOptions
@@ -31,22 +29,15 @@ def read_table(path: Path, options: MeterOptions | None = None, *, keys: str = "
     `keys` is the prefix with which a refusal names the TOML key that would settle it.
     """
     source = Source(path, options or MeterOptions(), keys)
-    by_meter = _select(_read(source), source)
     columns: dict[str, Channel] = {}
-    for meter, channels in by_meter.items():
+    for meter, channels in _select(_read(source), source).items():
         flows = flow_channels(channels) if len(channels) > 1 else []
-        if any(flow.role in (Role.IMPORT, Role.EXPORT) and flow.unit for flow in flows) and is_one_point(
-            flows
-        ):
+        metered = any(flow.role in (Role.IMPORT, Role.EXPORT) and flow.unit for flow in flows)
+        if metered and is_one_point(flows):
             channels = [_demand(assemble(meter, flows, channels, source), source)]
         for channel in channels:
             columns[meter if meter and len(channels) == 1 else f"{meter} {channel.name}".strip()] = channel
-    grid = grid_for(list(columns.values()), source)
-    placed = {name: place(channel, grid) for name, channel in columns.items()}
-    absent = {name: np.isnan(each.means) for name, each in placed.items()}
-    note_gaps(absent, {name: each.spread for name, each in placed.items()}, grid, source)
-    series = {name: fill(each.means, grid.interval_s) for name, each in placed.items()}
-    return grid.table(series, [absent[name] | each.spread for name, each in placed.items()], source)
+    return tabulate(columns, source)
 
 
 def read_meters(path: Path, options: MeterOptions | None = None, *, keys: str = "") -> list[Meter]:
@@ -139,13 +130,10 @@ def _chosen_flow(channel: Channel, series_in_file: int, source: Source) -> Chann
 
 
 def _demand(meter: Meter, source: Source) -> Channel:
-    """A meter's demand as a channel, with its gaps open again so that the table reports them."""
     table = meter.table
-    read = ~table.filled[:, 0] if not table.filled[:, 0].all() else table.filled[:, 0]
-    if any(channel.cumulative for channel in meter.channels):
-        read = np.ones(len(table), dtype=bool)  # A register knows the energy of its gaps.
-        for note in table.notes:
-            source.note(note)
-    starts_s, interval_s = table.starts_s[read], table.interval.total_seconds()
-    arrays = (starts_s, starts_s + interval_s, meter.demand_kw[read], meter.estimated[read])
+    for note in table.notes:
+        source.note(note if note in source.notes or not meter.name else f"{listed([meter.name])}: {note}")
+    interval_s = table.interval.total_seconds()
+    estimated = meter.estimated | table.filled[:, 0]
+    arrays = (table.starts_s, table.starts_s + interval_s, meter.demand_kw, estimated)
     return Channel(meter.name, "demand_kw", Role.DEMAND, unit_of("kW"), *arrays, interval_s)

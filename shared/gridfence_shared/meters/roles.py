@@ -101,7 +101,7 @@ def _are_parts(channels: Sequence[Channel]) -> bool:
 
 
 def _without_total(channels: list[Channel]) -> list[Channel]:
-    """Drop a channel that is the sum of the rest. A stated total that is more than their sum replaces them."""
+    """Drop a channel that is the sum of the rest. A stated total that is not their sum replaces them."""
     totals = [
         channel for channel in channels if says(vocabulary.TOTAL, channel.name) and not is_part(channel.name)
     ]

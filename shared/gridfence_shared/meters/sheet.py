@@ -135,7 +135,7 @@ class _Collector:
         return [builder.finish() for builder in self._builders]
 
     def _is_detail(self, row: list[str]) -> bool:
-        """Whether a dated row above the header is only a label and its date, such as `Exported,2024-01-31`."""
+        """Whether a dated row above the header is only a label and a date, as in `Exported,2024-01-31`."""
         others = [cell for cell in map(tidy, row) if cell and not is_stamp(cell)]
         return self._layout.stamp_column > 0 and len(others) == 1 and not is_number(others[0])
 

@@ -86,7 +86,7 @@ def _series_of(group: Group, numbers: Sequence[Numbers]) -> list[_Series]:
 
 
 def _with_units(series: list[_Series], block: Block, source: Source) -> list[_Series]:
-    """Give a unit to flows that state none: the user's, or one named above the table or in the file's name."""
+    """Give a unit to flows that state none: the user's, or one from above the table or the file's name."""
     any_stated = any(each.unit and each.unit.quantity == "active" for each in series)
     wanted = (source.options.column or "").lower()
     bare = [s for s in series if not s.unit and (s.role or not any_stated or s.name.lower() == wanted)]

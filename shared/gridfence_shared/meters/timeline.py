@@ -10,7 +10,14 @@ from gridfence_shared.meters.source import Source, counted
 from gridfence_shared.meters.spacing import cadence, snap_jitter, usual_step_s
 from gridfence_shared.meters.table import DAY_S, HOUR_S, Flags, Floats, Ints
 from gridfence_shared.meters.timing import Timing
-from gridfence_shared.meters.zones import Instants, infer_zone, localise, offsets_at, wall_text
+from gridfence_shared.meters.zones import (
+    Instants,
+    infer_zone,
+    localise,
+    offsets_at,
+    wall_text,
+    zones_repeating,
+)
 
 _MOST_REVISED = 0.25  # Beyond this share, repeated stamps are two series and not corrections.
 
@@ -38,6 +45,7 @@ def build_timeline(timing: Timing, values: Floats, registers: bool, source: Sour
     zone = _zone(timing, source)
     instants = _instants(timing, zone, marks_end)
     _check_skipped(instants.skipped, timing, values[rows], zone, source)
+    _check_repeated_hour(instants, timing, zone, source)
     real = np.flatnonzero(~instants.skipped)
     times_s = snap_jitter(instants.utc_s[real] + timing.elapsed_s[real])
     kept = _without_repeats(times_s, values[rows[real]], timing.lines[real], source)
@@ -118,6 +126,15 @@ def _check_skipped(
         source.note("Left out the empty rows for the hour that the clock skipped.")
 
 
+def _check_repeated_hour(instants: Instants, timing: Timing, zone: tzinfo | None, source: Source) -> None:
+    """A file that repeats just the hour at which some other zone's clocks go back is in that zone."""
+    if zone is None or timing.elapsed_s.any() or len(np.unique(instants.utc_s)) == len(instants.utc_s):
+        return
+    if names := zones_repeating(timing.wall_s):
+        cause = f"it repeats an hour in which clocks in {zone} did not go back"
+        raise source.ambiguity(cause, "timezone", *names)
+
+
 def _without_repeats(times_s: Floats, values: Floats, lines: Ints, source: Source) -> Ints:
     """The rows in order of time. Of several for one time, the last in the file that holds a value stands."""
     if (np.diff(times_s) > 0).all():
@@ -142,9 +159,11 @@ def _without_repeats(times_s: Floats, values: Floats, lines: Ints, source: Sourc
 def _stated_lengths(starts_s: Floats, timing: Timing, zone: tzinfo | None, source: Source) -> Floats:
     """The lengths that the file gives, mended where a clock change or an inclusive end distorts them."""
     lengths_s, steps_s = timing.length_s, np.diff(starts_s)
+    if timing.is_dates_only and not lengths_s.any():  # From a day to the same day, inclusive.
+        lengths_s = lengths_s + DAY_S
     usual_s = usual_step_s(lengths_s)
     shortfall_s = usual_step_s(steps_s) - usual_s if len(steps_s) else -usual_s % 60
-    if shortfall_s in (1, 60, DAY_S) and usual_s % 300 != 0 or (usual_s == 0 and len(steps_s)):
+    if shortfall_s in (1, 60) and usual_s % 300:
         lengths_s, usual_s = lengths_s + shortfall_s, usual_s + shortfall_s
     if zone:
         shifts_s = offsets_at(starts_s + usual_s, zone) - offsets_at(starts_s, zone)

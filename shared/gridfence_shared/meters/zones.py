@@ -13,18 +13,37 @@ from gridfence_shared.meters.source import Source
 from gridfence_shared.meters.table import DAY_S, HOUR_S, Flags, Floats
 
 # Abbreviations with more than one meaning (CST, EST, IST) are left out, and so count as no zone at all.
-_HOURS_AHEAD = {
-    **{"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3},
-    **{"awst": 8, "acst": 9.5, "acdt": 10.5, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13},
-    **{"edt": -4, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8, "nem time": 10, "market time": 10},
+_ABBREVIATIONS = {
+    -8: "pst",
+    -7: "pdt,mst",
+    -6: "mdt",
+    -5: "cdt",
+    -4: "edt",
+    0: "z,utc,gmt,wet",
+    1: "bst,cet",
+    2: "cest,eet",
+    3: "eest",
+    8: "awst",
+    9.5: "acst",
+    10: "aest,nem time,market time",
+    10.5: "acdt",
+    11: "aedt",
+    12: "nzst",
+    13: "nzdt",
 }
+_HOURS_AHEAD = {name: hours for hours, names in _ABBREVIATIONS.items() for name in names.split(",")}
 _OFFSET = r"([+-])(\d\d?)(?::?(\d\d))?"
 # A heading that says CET or PST often means the local clock, summer time included, so those do not count.
 _IN_HEADING = re.compile(
     rf"(?<![a-z])(?:(?:utc|gmt) ?{_OFFSET}|utc|gmt|aest|acst|awst|nzst|(?:nem|market) time)(?![a-z])"
 )
 _IANA = re.compile(r"\b[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+")
-_FAMILIAR = ("Australia/Sydney", "Australia/Adelaide", "Europe/Brussels", "Europe/London", "America/New_York")
+# One zone for each widespread rule of daylight saving.
+_CHANGING_ZONES = (
+    *("Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland"),
+    *("Europe/London", "Europe/Brussels", "Europe/Helsinki"),
+    *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles", "America/Santiago"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,20 +93,25 @@ def offsets_at(utc_s: Floats, zone: tzinfo) -> Floats:
 
 
 def infer_zone(wall_s: Floats, source: Source) -> tzinfo:
-    """The zone whose clock changes the file shows, provided that all such zones agree on its times."""
-    times_s, counts = np.unique(wall_s, return_counts=True)
-    repeated_s = times_s[counts > 1]
-    fits = {}
-    for name in _zones_repeating(repeated_s[0]) if len(repeated_s) else []:
-        instants = localise(wall_s, ZoneInfo(name))
-        if not instants.skipped.any() and np.array_equal(np.unique(wall_s[instants.twice]), repeated_s):
-            fits[name] = instants.utc_s
-    names = sorted(fits, key=lambda name: (name not in _FAMILIAR, name))
-    if not names or any(not np.array_equal(fits[name], fits[names[0]]) for name in names):
-        examples = names[:2] or [_FAMILIAR[0], "+10:00"]
+    """The zone whose clock changes the file shows, if there is just one."""
+    names = zones_repeating(wall_s)
+    if len(names) != 1:
+        examples = names or ["Australia/Sydney", "+10:00"]
         raise source.ambiguity("its times do not say which zone they are in", "timezone", *examples)
     source.assume(f"The clock changes in the file are those of {names[0]}.", "timezone", "ZONE")
     return ZoneInfo(names[0])
+
+
+def zones_repeating(wall_s: Floats) -> list[str]:
+    """The zones whose clocks show exactly the repeated ones of these times twice, and skip none."""
+    times_s, counts = np.unique(wall_s, return_counts=True)
+    repeated_s = times_s[counts > 1]
+
+    def fits(name: str) -> bool:
+        instants = localise(wall_s, ZoneInfo(name))
+        return not instants.skipped.any() and np.array_equal(np.unique(wall_s[instants.twice]), repeated_s)
+
+    return list(filter(fits, _CHANGING_ZONES)) if len(repeated_s) else []
 
 
 def wall_text(wall_s: float) -> str:
@@ -102,14 +126,6 @@ def _second_time_round(wall_s: Floats) -> Flags:
     """Which times in a repeated hour come after the change, whether the two are listed in turn or paired."""
     steps_s = np.diff(wall_s, prepend=-np.inf)
     return np.logical_or.accumulate(steps_s < 0) if (steps_s < 0).any() else steps_s == 0
-
-
-def _zones_repeating(wall_s: float) -> list[str]:
-    def repeats(name: str) -> bool:
-        first = _wall(wall_s).replace(tzinfo=ZoneInfo(name))
-        return first.timestamp() < first.replace(fold=1).timestamp()
-
-    return [name for name in _zone_names() if "/" in name and repeats(name)]
 
 
 @lru_cache(maxsize=1)
