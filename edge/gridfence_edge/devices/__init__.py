@@ -13,6 +13,7 @@ from gridfence_edge.devices.interface import (
     Transport,
 )
 from gridfence_edge.devices.settings import BatterySettings, DeviceSettings, InverterSettings, MeterSettings
+from gridfence_edge.devices.site import Devices, open_devices
 
 __all__ = [
     "Battery",
@@ -21,6 +22,7 @@ __all__ = [
     "BatterySettings",
     "DeviceError",
     "DeviceSettings",
+    "Devices",
     "Inverter",
     "InverterAbilities",
     "InverterReading",
@@ -29,4 +31,5 @@ __all__ = [
     "MeterReading",
     "MeterSettings",
     "Transport",
+    "open_devices",
 ]

@@ -24,6 +24,24 @@ class DeviceError(Exception):
         return f"{self.condition}: {self.detail}"
 
 
+_EXCEPTIONS: dict[int, tuple[Condition, str]] = {
+    1: ("refused", "illegal function"),
+    2: ("refused", "illegal address"),
+    3: ("refused", "illegal value"),
+    4: ("refused", "device failure"),
+    5: ("busy", "still working"),
+    6: ("busy", "device busy"),
+    10: ("unreachable", "no path to this unit. Check the unit number"),
+    11: ("unreachable", "no answer from this unit. Check the unit number"),
+}
+
+
+def refusal(code: int) -> DeviceError:
+    """The error for a Modbus exception reply."""
+    condition, meaning = _EXCEPTIONS.get(code, ("refused", "unknown"))
+    return DeviceError(condition, f"Modbus exception {code}, {meaning}", code)
+
+
 @dataclass(frozen=True, slots=True)
 class MeterReading:
     p_kw: float
@@ -106,10 +124,11 @@ class Inverter(Protocol):
 
     def read(self) -> InverterReading: ...
 
-    def command(self, limit_kw: float, q_kvar: float | None = None, safe_kw: float = 0.0) -> None:
+    def command(self, limit_kw: float, q_kvar: float | None = None, safe_kw: float = 0.0) -> float | None:
         """Limit PV power and set reactive power, or with None leave that to the device.
 
         Call it every cycle. `safe_kw` is the limit for the device to take if the gateway falls silent.
+        Gives the limit that is now in force, or None if none of ours is.
         """
 
     def park(self, safe_kw: float) -> None:
@@ -130,8 +149,11 @@ class Battery(Protocol):
 
     def read(self) -> BatteryReading: ...
 
-    def command(self, p_kw: float, q_kvar: float | None = None) -> None:
-        """Discharge at `p_kw`, or charge if it is negative. Call it every cycle, before the inverters."""
+    def command(self, p_kw: float, q_kvar: float | None = None) -> float | None:
+        """Discharge at `p_kw`, or charge if it is negative. Gives the power that is now in force.
+
+        Call it every cycle, before commanding the inverters.
+        """
 
     def release(self) -> None:
         """Hand the battery back to its own programme."""

@@ -1,0 +1,162 @@
+"""What the drivers of an inverter and a battery share: the unit behind them, and its reactive control."""
+
+import math
+
+from gridfence_edge.devices.actuator import Actuator
+from gridfence_edge.devices.device_map import Control, DeviceMap
+from gridfence_edge.devices.interface import DeviceError
+from gridfence_edge.devices.meter import LARGEST_KW
+from gridfence_edge.devices.obedience import Obedience, tolerance_kw
+from gridfence_edge.devices.record import Record
+from gridfence_edge.devices.settings import ControlledSettings
+from gridfence_edge.devices.unit import Sample, Unit
+from gridfence_edge.devices.writer import Writer
+
+DEADBAND = 0.002  # Of the rating.
+STORED_DEADBAND = 0.05
+_USUAL_REACTIVE_SHARE = 0.44  # Of the apparent power, for a device that does not state its own.
+_MOST_OVERLOAD = 3.0
+
+
+class Converter:
+    """One unit with an AC side. A hybrid's two drivers share it, so that it is read once a cycle."""
+
+    def __init__(
+        self, unit: Unit, settings: ControlledSettings, record: Record, cycle_s: float, dry_run: bool
+    ) -> None:
+        self.unit, self.record = unit, record
+        self.sample: Sample = {}
+        self.battery_target_kw: float | None = None  # What a hybrid's battery is expected to do.
+        self.pv_limit_kw = math.inf
+        self._writer = Writer(unit, settings, record, dry_run)
+        self._cycle_s = cycle_s
+        self._actuators: dict[str, Actuator] = {}
+        self._sampled_s = -math.inf
+        self._readers: set[str] = set()
+        self._was_blank = False
+
+    def read(self, reader: str) -> DeviceMap:
+        """Bring `sample` up to date, unless the other driver has just done so."""
+        now_s = self.unit.clock.monotonic_s()
+        if reader in self._readers or now_s - self._sampled_s > self._cycle_s / 2:
+            self._sampled_s = -math.inf
+            self._take_sample()
+            self._sampled_s = self.unit.clock.monotonic_s()
+            self._readers.clear()
+        self._readers.add(reader)
+        return self.unit.map()
+
+    def actuator(
+        self, purpose: str, control: Control | None, settings: ControlledSettings
+    ) -> Actuator | None:
+        """The actuator of `control`, which outlives a rediscovery that finds the same registers."""
+        if control is None:
+            return None
+        known = self._actuators.get(purpose)
+        if known is None or known.control != control:
+            known = self._actuators[purpose] = Actuator(
+                control, self.unit, self._writer, settings, self._cycle_s
+            )
+        return known
+
+    def battery_kw(self) -> float | None:
+        """The battery's own power, if the device measures it."""
+        sample = self.sample
+        charge_kw, discharge_kw = sample.get("charge_kw"), sample.get("discharge_kw")
+        if charge_kw is not None and discharge_kw is not None:
+            return discharge_kw - charge_kw
+        p_kw = sample.get("battery_kw")
+        return -abs(p_kw) if p_kw is not None and sample.get("charging") else p_kw
+
+    def _take_sample(self) -> None:
+        device = self.unit.map()
+        if device.converter is None:
+            listed = ", ".join(map(str, device.models)) or "none"
+            raise DeviceError(
+                "unsupported", f"it is no inverter or battery (its models: {listed}). Check the unit"
+            )
+        sample, _ = self.unit.sample(device.converter)
+        is_blank = "p_kw" in sample and sample["p_kw"] is None
+        woke, self._was_blank = self._was_blank and not is_blank, is_blank
+        if woke:  # Ratings and scale factors can be missing at night, as measurements are.
+            self.unit.forget()
+        ratings = device.ratings
+        largest_kw = (
+            _MOST_OVERLOAD * (ratings.rated_kw + (ratings.charge_kw or 0)) if ratings.rated_kw else LARGEST_KW
+        )
+        if any(abs(sample.get(name) or 0) > largest_kw for name in ("p_kw", "q_kvar", "battery_kw")):
+            raise DeviceError("garbled", "it reads a power far beyond its rating")
+        if not 0 <= (sample.get("soc") or 0) <= 1.05:
+            raise DeviceError("garbled", "it reads a state of charge outside 0 to 100%")
+        self.sample = sample
+
+
+def hold(actuator: Actuator, wanted: float, rating: float) -> float | None:
+    """Keep a signed setpoint at `wanted` kW or kvar, within the deadband. Gives what is in force."""
+    base = actuator.base(wanted)
+    value = wanted / base if base else 0.0
+    deadband = (STORED_DEADBAND if actuator.is_stored else DEADBAND) * rating
+    if actuator.sent is not None and wanted != 0 and abs(actuator.sent * base - wanted) < deadband:
+        value = actuator.sent
+    if actuator.is_due(value):
+        actuator.apply(value, actuator.timer_s)
+    return None if actuator.sent is None else actuator.sent * base
+
+
+class Reactive:
+    """Reactive power. The device keeps its own setting until something else is asked of it."""
+
+    def __init__(self, converter: Converter, settings: ControlledSettings) -> None:
+        self.max_inject_kvar = self.max_absorb_kvar = 0.0
+        self._converter, self._settings = converter, settings
+        self._sign = 1 if settings.reactive_positive == "injection" else -1
+        self._actuator: Actuator | None = None
+        self._rated_kva = 0.0
+        self._target_kvar: float | None = None
+        self._obedience = Obedience(settings.response_s)
+
+    def adopt(self, device: DeviceMap, rated_kva: float) -> None:
+        control = (
+            device.reactive if self._settings.reactive and device.reactive and device.reactive.base else None
+        )
+        self._actuator = self._converter.actuator("reactive", control, self._settings)
+        self._rated_kva = rated_kva
+        inject_kvar = (
+            device.ratings.inject_kvar or device.ratings.absorb_kvar or _USUAL_REACTIVE_SHARE * rated_kva
+        )
+        self.max_inject_kvar = inject_kvar if control else 0.0
+        self.max_absorb_kvar = (device.ratings.absorb_kvar or inject_kvar) if control else 0.0
+
+    @property
+    def measured_kvar(self) -> float | None:
+        q_kvar = self._converter.sample.get("q_kvar")
+        return None if q_kvar is None else self._sign * q_kvar
+
+    def judge(self, now_s: float, asleep: bool) -> bool:
+        q_kvar = self.measured_kvar
+        if q_kvar is None or self._target_kvar is None or self._actuator is None or asleep:
+            return self._obedience.judge(now_s, 0.0, 0.0, self._rated_kva)
+        if not self._obedience.judge(now_s, q_kvar, q_kvar - self._target_kvar, self._rated_kva):
+            self._actuator.doubt(reassert=True)
+        return self._obedience.obedient
+
+    def command(self, q_kvar: float | None) -> None:
+        if (actuator := self._actuator) is None:
+            return
+        if q_kvar is None:
+            self._target_kvar = None
+            actuator.release()
+            return
+        q_kvar = min(max(q_kvar, -self.max_absorb_kvar), self.max_inject_kvar)
+        at_rest = (
+            abs(q_kvar) < DEADBAND * self._rated_kva
+            and abs(self.measured_kvar or 0) < tolerance_kw(self._rated_kva) / 2
+        )
+        if actuator.sent is not None or not at_rest:
+            in_force = hold(actuator, self._sign * q_kvar, self._rated_kva)
+            self._target_kvar = None if in_force is None else self._sign * in_force
+
+
+def require_finite(*values: float | None) -> None:
+    if not all(value is None or math.isfinite(value) for value in values):
+        raise ValueError(f"a command must be finite, not {values}")
