@@ -1,0 +1,177 @@
+"""One decision: estimate, evaluate the policy, clamp, and share the result among the devices."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+from gridfence_edge.control.clamp import Target, clamp, half_planes
+from gridfence_edge.control.demand import DemandTracker
+from gridfence_edge.control.dispatch import budgets, real_commands, share_reactive
+from gridfence_edge.control.estimate import Demand
+from gridfence_edge.control.faults import Fault, State
+from gridfence_edge.control.fleet import Fleet, Guidance
+from gridfence_edge.control.limit import Limit
+from gridfence_edge.control.meter_watch import Output
+from gridfence_edge.control.plant import Plant, within
+from gridfence_edge.control.settings import ControlSettings
+from gridfence_edge.control.snapshot import Command, Decision, Snapshot, Wiring
+from gridfence_edge.control.window import Window
+from gridfence_edge.devices import MeterReading
+from gridfence_shared.polygon import HalfPlane, Polygon
+
+_MARGIN = 0.004  # Of the plant's rating.
+_SLOW_CYCLE_S = 10.0  # From here on, one cycle's excursion shows in a reporting window's mean.
+_UNAVOIDABLE_KVA = 0.05
+_NEGLIGIBLE_KVAR = 0.02
+_HOLD_REACTIVE_S = 3600.0  # Taking and returning reactive control are writes to flash.
+_PHASES = 3
+
+
+class Controller:
+    """Call `observe` and then `decide`, once a cycle."""
+
+    def __init__(self, settings: ControlSettings, wiring: dict[str, Wiring]) -> None:
+        self._settings, self._wiring = settings, wiring
+        self._tracker = DemandTracker(settings, wiring)
+        self._fleet = Fleet(wiring, settings.cycle_s)
+        self._snapshot = Snapshot(0.0, None)
+        self._output = _output(self._snapshot, len(wiring))
+        self._faults: list[Fault] = []
+        self._testing_meter = False
+        self._reactive_until_s = -math.inf
+        self._export_limit_kw = math.inf
+
+    def observe(self, snapshot: Snapshot) -> MeterReading | None:
+        """Take in the cycle's readings. The result is the meter's, if it can be believed."""
+        self._snapshot, self._output = snapshot, _output(snapshot, len(self._wiring))
+        self._tracker.update(snapshot, self._output)
+        self._faults = self._fleet.update(snapshot, watch_sun=not self._testing_meter)
+        if self._tracker.fault:
+            self._faults.append(self._tracker.fault)
+        return self._tracker.meter
+
+    def decide(self, limit: Limit, guidance: Guidance, window: Window | None = None) -> Decision:
+        known = self._tracker.demand
+        demand = self._no_load() if known is None else known
+        plant, wishes = self._fleet.plant(self._snapshot, demand, guidance, blind=known is None)
+        aims = self._aims(limit, plant, demand, window)
+        target, kvars = self._target(plant, limit.aim, aims, wishes.pv_kvar + wishes.battery_kvar)
+        self._export_limit_kw = self._export_kw(limit.aim, aims, target, demand)
+        limits = budgets(plant, self._export_limit_kw, self._meter_test_kw(plant))
+        powers_kw = real_commands(plant, target, kvars, limits, wishes.pv_limit_kw)
+
+        steering = self._snapshot.now_s < self._reactive_until_s
+        commands = {
+            name: Command(0.0) for name, r in self._snapshot.batteries.items() if r.abilities.can_command
+        }
+        for unit, p_kw, q_kvar in zip(plant.units, powers_kw, kvars, strict=True):
+            commands[unit.name] = Command(p_kw, q_kvar if steering else None)
+        self._fleet.commands = commands
+        if known and target.shortfall_kva > _UNAVOIDABLE_KVA:
+            self._faults.append(Fault(State.UNAVOIDABLE, "no device can bring the site inside its envelope"))
+        measured = known and self._tracker.meter and self._output.complete and not self._tracker.fault
+        return Decision(
+            commands,
+            self._export_limit_kw,
+            demand_kw=(demand.low_kw + demand.high_kw) / 2 if measured else None,
+            demand_kvar=demand.kvar,
+            curtailed=any(self._fleet.suns[name].curtailed for name in self._snapshot.inverters),
+            faults=tuple(self._faults),
+        )
+
+    def _no_load(self) -> Demand:
+        unseen_kw = self._snapshot.unseen_kw + self._settings.other_generation_kw
+        phases = _PHASES if self._settings.worst_phase else 0
+        return Demand(-unseen_kw, -unseen_kw, 0.0, (-unseen_kw / _PHASES,) * phases)
+
+    @property
+    def _margin_kw(self) -> float:
+        if self._settings.margin_kw is not None:
+            return self._settings.margin_kw
+        margin_kw = _MARGIN * self._output.rated_kw
+        return max(margin_kw - self._output.step_kw / 2, margin_kw / 4)  # Rounding down is a margin too.
+
+    def _aims(self, limit: Limit, plant: Plant, demand: Demand, window: Window | None) -> list[HalfPlane]:
+        """The envelope's sides, drawn in by the margin and by whatever is in doubt."""
+        steered = any(unit.inject_kvar or unit.absorb_kvar for unit in plant.units)
+        aims = _inset(limit.aim, self._margin_kw, steered)
+        # The clamp works with the least demand and the most sun, which is the safe side only for export.
+        hoped_kw = sum(max(u.wish_kw - u.measured_kw, 0.0) for u in plant.units if not u.is_battery)
+        doubt_kw = demand.high_kw - demand.low_kw + hoped_kw
+        drawn_in = [HalfPlane(p, q, bound + min(p, 0.0) * doubt_kw) for p, q, bound in aims]
+        cycle_s, ramp = self._settings.cycle_s, self._settings.ramp_percent_per_minute
+        if ramp and self._export_limit_kw < math.inf:
+            rise_kw = ramp / 100 * self._output.rated_kw * cycle_s / 60
+            drawn_in.insert(0, HalfPlane(1.0, 0.0, max(self._export_limit_kw, 0.0) + rise_kw))
+        if window and cycle_s >= _SLOW_CYCLE_S and self._tracker.demand:
+            sun_kw = sum(u.measured_kw for u in plant.units if not u.is_battery)
+            charge_kw = -sum(min(u.measured_kw, 0.0) for u in plant.units if u.is_battery)
+            surprises = ((demand.high_kw, demand.kvar), (-min(sun_kw / 2, charge_kw), 0.0))
+            drawn_in += [window.repaying(side, surprises, cycle_s) for side in half_planes(limit.polygon)]
+            drawn_in.sort(key=lambda plane: plane.p <= 0)
+        return drawn_in
+
+    def _target(
+        self, plant: Plant, envelope: Polygon, aims: Sequence[HalfPlane], planned_kvar: float
+    ) -> tuple[Target, list[float]]:
+        """The devices keep their own reactive power, such as volt-var, until something else is needed."""
+        now_s, readings = self._snapshot.now_s, self._snapshot.converters
+        own_kvar = sum(readings[u.name].q_kvar or 0.0 for u in plant.units if u.inject_kvar or u.absorb_kvar)
+        steering = now_s < self._reactive_until_s or abs(planned_kvar) > _NEGLIGIBLE_KVAR
+        target = clamp(plant, envelope, aims, planned_kvar if steering else own_kvar)
+        kvars = share_reactive(plant, target)
+        if abs(sum(kvars) - (0.0 if steering else own_kvar)) > _NEGLIGIBLE_KVAR:
+            self._reactive_until_s = now_s + _HOLD_REACTIVE_S
+        return target, kvars
+
+    def _export_kw(
+        self, envelope: Polygon, aims: Sequence[HalfPlane], target: Target, demand: Demand
+    ) -> float:
+        """The most export that is safe both at the target's reactive power and at the measured one."""
+        p_kw, q_kvar = target.point
+        at_target_kw = max(_most_kw(aims, q_kvar, 1e-6), p_kw)
+        meter = self._tracker.meter
+        if meter is not None and meter.q_kvar is not None:
+            q_kvar = meter.q_kvar
+        else:
+            q_kvar = (
+                sum(reading.q_kvar or 0.0 for reading in self._snapshot.converters.values()) - demand.kvar
+            )
+        # A side that is nearly a limit on Q alone would turn the meter's noise into large steps of P.
+        at_present_kw = _most_kw(half_planes(envelope), within(q_kvar, *envelope.q_range_kvar), 0.1)
+        return min(at_target_kw, at_present_kw - self._margin_kw)
+
+    def _meter_test_kw(self, plant: Plant) -> float:
+        """A small cut in output, to see whether a steady meter is alive. Only a site relying on it needs one."""
+        output_kw = self._output.kw
+        test_kw = self._tracker.watch.test_output_kw(self._snapshot.now_s) if self._tracker.meter else None
+        relying = output_kw > self._export_limit_kw + self._output.step_kw + _MARGIN * self._output.rated_kw
+        self._testing_meter = test_kw is not None and (relying or self._tracker.watch.contradicted)
+        if test_kw is None or not self._testing_meter:
+            return math.inf
+        return test_kw - output_kw + sum(unit.measured_kw for unit in plant.units)
+
+
+def _output(snapshot: Snapshot, device_count: int) -> Output:
+    converters, inverters = snapshot.converters, snapshot.inverters.values()
+    return Output(
+        sum(reading.p_kw for reading in converters.values()),
+        sum(reading.abilities.rated_kw for reading in inverters)
+        or sum(reading.abilities.max_discharge_kw for reading in snapshot.batteries.values()),
+        sum(reading.abilities.step_kw for reading in inverters),
+        tuple(converters),
+        complete=len(converters) == device_count,
+    )
+
+
+@lru_cache(maxsize=64)
+def _inset(polygon: Polygon, margin_kw: float, steered: bool) -> tuple[HalfPlane, ...]:
+    """Each side moved in by `margin_kw` of real power, or by some reactive power where that can be set."""
+    least = 0.25 if steered else 0.0
+    return tuple(
+        HalfPlane(p, q, bound - margin_kw * max(abs(p), least)) for p, q, bound in half_planes(polygon)
+    )
+
+
+def _most_kw(planes: Sequence[HalfPlane], q_kvar: float, least_slope: float) -> float:
+    return min(((bound - q * q_kvar) / p for p, q, bound in planes if p > least_slope), default=math.inf)

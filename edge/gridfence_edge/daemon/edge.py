@@ -1,0 +1,298 @@
+"""One site's gateway. `step` is a whole cycle, so the same object runs in real time and in lock-step."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from typing import NamedTuple
+
+from gridfence_edge.control.controller import Controller
+from gridfence_edge.control.faults import Fault, State, rank
+from gridfence_edge.control.limit import (
+    Limit,
+    export_kw_at,
+    fallback_export_kw,
+    fallback_limit,
+    limit_in_force,
+    unattended_export_kw,
+)
+from gridfence_edge.control.snapshot import Decision, Snapshot
+from gridfence_edge.daemon.disk import Disk
+from gridfence_edge.daemon.equipment import Equipment
+from gridfence_edge.daemon.planners import Planner
+from gridfence_edge.daemon.recorder import History, Recorder
+from gridfence_edge.daemon.replanning import Replanner, installed_pv_kw
+from gridfence_edge.daemon.schedules import Schedules
+from gridfence_edge.daemon.spool import Spool
+from gridfence_edge.daemon.status import Conditions, DeviceStatus, EdgeStatus
+from gridfence_edge.daemon.timekeeper import Time, Timekeeper
+from gridfence_edge.daemon.uplink import Dial, Uplink, dial_mqtt, wait_until
+from gridfence_edge.devices import BatteryReading, MeterReading
+from gridfence_edge.devices.site import Connect, open_devices
+from gridfence_edge.planning.job import Sample
+from gridfence_edge.site_file import SiteFile, check_runnable
+from gridfence_shared.clock import Clock
+from gridfence_shared.messages import Schedule, Status
+from gridfence_shared.topics import Channel
+
+_CONNECTING_S = 3.0
+
+
+class _Cycle(NamedTuple):
+    time: Time
+    limit: Limit
+    snapshot: Snapshot
+    meter: MeterReading | None
+    decision: Decision
+    faults: tuple[Fault, ...]
+
+
+class Edge:
+    """Use `threaded` in real time, and never with a clock that stands still while devices are read.
+
+    `connect`, `dial` and `disk` stand in for Modbus, MQTT and the state folder in simulations.
+    """
+
+    def __init__(
+        self,
+        site: SiteFile,
+        clock: Clock,
+        planner: Planner | None = None,
+        *,
+        threaded: bool = False,
+        connect: Connect | None = None,
+        dial: Dial | None = None,
+        disk: Disk | None = None,
+    ) -> None:
+        mqtt, control = check_runnable(site), site.control
+        disk = disk or Disk(site.state_dir)
+        self.site, self._clock = site, clock
+        self._schedules = Schedules(site.site, disk)
+        self._spool = Spool(disk, site.telemetry.spool_readings)
+        self._history = History(disk)
+        resend_s = site.telemetry.resend_s or max(60.0, 10 * control.cycle_s)
+        self._uplink = Uplink(site.site, self._spool, dial or dial_mqtt(mqtt, site.site), resend_s)
+        devices = open_devices(
+            site.meter,
+            site.inverter,
+            site.battery,
+            clock,
+            state_dir=site.state_dir,
+            cycle_s=control.cycle_s,
+            dry_run=control.dry_run,
+            connect=connect,
+        )
+        self._equipment = Equipment(site, devices, clock, threaded)
+        self._controller = Controller(control, self._equipment.wiring)
+        self._timekeeper = Timekeeper(clock)
+        self._recorder = Recorder(site.telemetry.window_s, control.stale_s + 1.5 * control.cycle_s)
+        self._replanner = Replanner(site, planner if control.planner else None)
+        self._conditions = Conditions(site.site)
+        self._started_s = clock.monotonic_s()
+        self._cycle: _Cycle | None = None
+        self._announced: tuple[object, ...] = ()
+        self._unattended: tuple[object, float] = (None, 0.0)
+
+    def start(self) -> None:
+        self._uplink.link.start()
+
+    def step(self) -> None:
+        """Read, decide, write, and only then attend to the disk, central and the planner."""
+        snapshot = self._equipment.read()
+        now_s, time = snapshot.now_s, self._take_schedules()
+        limit = self._limit(time)
+        meter = self._controller.observe(snapshot)
+        closed = (
+            list(self._recorder.record(time.now.timestamp(), meter, _seconds(limit.until)))
+            if time.now
+            else []
+        )
+        self._replanner.collect(now_s)
+        decision = self._controller.decide(limit, self._replanner.guidance(time.now), self._recorder.window)
+        self._equipment.command(decision.commands, self._unattended_kw(time, limit))
+
+        self._schedules.store(now_s)
+        for ack in self._schedules.acks(self.site.control.dry_run):
+            self._uplink.send(Channel.ACK, ack)
+        for reading in closed:
+            self._spool.add(reading, now_s)
+        if time.now:
+            self._plan_ahead(time.now, snapshot, decision)
+        self._spool.journal.mend(now_s)
+        self._history.journal.mend(now_s)
+        self._uplink.exchange(now_s)
+        self._conditions.update((*decision.faults, *self._faults(time, limit, now_s)), now_s)
+        self._cycle = _Cycle(time, limit, snapshot, meter, decision, self._conditions.faults)
+        self._report(self._cycle)
+
+    def stop(self) -> None:
+        """Leave the devices at a limit that needs no gateway, and take leave of central."""
+        now_s, time = self._clock.monotonic_s(), self._read_time()
+        try:
+            self._equipment.park(self._unattended_kw(time, self._limit(time)))
+            for reading in self._recorder.close():
+                self._spool.add(reading, now_s)
+            self._uplink.close(
+                Status(site=self.site.site, state="offline", reason="stopped", at=time.now), now_s
+            )
+        finally:
+            self.abort()
+
+    def abort(self) -> None:
+        """Let go of sockets, threads and the planner with no word to anyone, as a power cut would."""
+        self._replanner.stop()
+        self._equipment.close()
+
+    @property
+    def state(self) -> State:
+        return self._conditions.state
+
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        return self._conditions.faults
+
+    @property
+    def status(self) -> EdgeStatus:
+        """The last cycle, as an installer wants to see it. Any thread may ask."""
+        if (cycle := self._cycle) is None:
+            return EdgeStatus(site=self.site.site)
+        schedule, plan, meter = self._schedules.current, self._replanner.plan, cycle.meter
+        state, reason = _headline(cycle)
+        return EdgeStatus(
+            site=self.site.site,
+            at=cycle.time.now,
+            state=state,
+            reason=reason,
+            faults=tuple(map(str, cycle.faults)),
+            export_limit_kw=round(export_kw_at(cycle.limit.aim, (meter and meter.q_kvar) or 0.0), 3),
+            limit_reason=cycle.limit.reason,
+            limit_until=cycle.limit.until,
+            p_kw=meter and meter.p_kw,
+            q_kvar=meter and meter.q_kvar,
+            curtailed=cycle.decision.curtailed,
+            schedule_issued_at=schedule and schedule.issued_at,
+            plan_made_at=plan and plan.made_at,
+            unsent_readings=len(self._spool),
+            devices=tuple(_device_status(name, cycle) for name in self._equipment.wiring),
+        )
+
+    def wait_connected(self, timeout_s: float) -> bool:
+        return wait_until(lambda: self._uplink.link.connected, timeout_s)
+
+    def wait_for_schedule(self, issued_at: datetime, timeout_s: float) -> bool:
+        """Until this schedule or a later one has arrived. The next step takes it up."""
+        return wait_until(
+            lambda: (newest := self._uplink.newest_offer) is not None and newest >= issued_at, timeout_s
+        )
+
+    def wait_for_plan(self, timeout_s: float) -> bool:
+        """Until any plan that was asked for is finished. The next step takes it up."""
+        return wait_until(lambda: not self._replanner.busy, timeout_s)
+
+    def drain(self, timeout_s: float) -> bool:
+        """Until every closed window has been delivered. Call it between steps, from the same thread."""
+
+        def drained() -> bool:
+            self._uplink.exchange(self._clock.monotonic_s())
+            return not self._spool
+
+        return wait_until(drained, timeout_s)
+
+    def _read_time(self) -> Time:
+        schedule = self._schedules.current
+        return self._timekeeper.read(schedule and schedule.issued_at)
+
+    def _take_schedules(self) -> Time:
+        time, before = self._read_time(), self._cycle and self._cycle.time
+        if before and time.latest and _kind(before) != _kind(time):
+            self._schedules.reconsider(time.latest)
+        for offer in self._uplink.offers():
+            if self._schedules.offer(offer, time.latest) and isinstance(offer, Schedule):
+                self._timekeeper.weigh(offer.issued_at, time)
+        return time
+
+    def _limit(self, time: Time) -> Limit:
+        schedule, control = self._schedules.current, self.site.control
+        fallback_kw = fallback_export_kw(schedule, self.site.fallback.export_kw)
+        if time.now is None:
+            return fallback_limit(unattended_export_kw(schedule, None, fallback_kw), "the clock is not set")
+        lead_s = control.cycle_s + control.lead_s
+        limit = limit_in_force(schedule, time.now, fallback_kw, lead_s)
+        return (
+            limit.and_also(limit_in_force(schedule, time.rival, fallback_kw, lead_s)) if time.rival else limit
+        )
+
+    def _unattended_kw(self, time: Time, limit: Limit) -> float:
+        schedule = self._schedules.current
+        key = (schedule and schedule.issued_at, limit.until, time.now is None)
+        if key != self._unattended[0]:
+            fallback_kw = fallback_export_kw(schedule, self.site.fallback.export_kw)
+            self._unattended = key, unattended_export_kw(schedule, time.now, fallback_kw)
+        return self._unattended[1]
+
+    def _plan_ahead(self, now: datetime, snapshot: Snapshot, decision: Decision) -> None:
+        if decision.demand_kw is not None:
+            pv_kw = sum(max(reading.p_kw, 0.0) for reading in snapshot.inverters.values())
+            pv_per_kw = pv_kw / (installed_pv_kw(self.site.system, snapshot) or 1.0)
+            sample = Sample(now, decision.demand_kw, decision.demand_kvar, pv_per_kw, decision.curtailed)
+            self._history.add(sample, snapshot.now_s)
+        self._replanner.ask(now, snapshot, self._schedules.current, self._history.samples)
+        if not self.site.control.dry_run and (request := self._replanner.new_request(snapshot.now_s)):
+            self._uplink.send(Channel.REQUEST, request)
+
+    def _faults(self, time: Time, limit: Limit, now_s: float) -> Iterator[Fault]:
+        yield from self._equipment.faults(now_s)
+        if fault := time.fault:
+            yield fault
+        link, spool = self._uplink.link, self._spool
+        is_down = not link.connected and now_s - self._started_s >= _CONNECTING_S
+        details = {
+            State.BROKER_LOST: is_down and (link.problem or "connection lost"),
+            State.DISK_FULL: self._schedules.problem
+            or spool.journal.problem
+            or self._history.journal.problem,
+            State.SPOOL_FULL: spool.dropped and "the oldest unsent readings are being dropped",
+            State.SCHEDULE_REFUSED: self._schedules.refused,
+            State.PLANNER_FAILED: self._replanner.problem,
+            State.DRY_RUN: self.site.control.dry_run and "no device is written to",
+            State.FALLBACK: limit.on_fallback and limit.reason,
+        }
+        yield from (Fault(state, detail) for state, detail in details.items() if detail)
+
+    def _report(self, cycle: _Cycle) -> None:
+        state, reason = _headline(cycle)
+        if window := self._recorder.window:
+            window.state = min(state, State(window.state or state), key=rank)
+        news = (state, *((fault.state, fault.device) for fault in cycle.faults))
+        if news != self._announced:
+            self._announced = news
+            faults = tuple(str(fault)[:500] for fault in cycle.faults)
+            status = Status(
+                site=self.site.site, state=state, reason=reason[:500], at=cycle.time.now, faults=faults
+            )
+            self._uplink.send(Channel.STATUS, status)
+
+
+def _headline(cycle: _Cycle) -> tuple[State, str]:
+    if not cycle.faults:
+        return State.NORMAL, "following the schedule"
+    state, detail, device = cycle.faults[0]
+    return state, f"{device}: {detail}" if device else detail
+
+
+def _device_status(name: str, cycle: _Cycle) -> DeviceStatus:
+    reading, command = cycle.snapshot.converters.get(name), cycle.decision.commands.get(name)
+    return DeviceStatus(
+        name=name,
+        p_kw=reading and reading.p_kw,
+        q_kvar=reading and reading.q_kvar,
+        soc=reading.soc if isinstance(reading, BatteryReading) else None,
+        command_kw=command and command.p_kw,
+        command_kvar=command and command.q_kvar,
+    )
+
+
+def _kind(time: Time) -> tuple[bool, bool]:
+    return time.now is None, time.rival is None
+
+
+def _seconds(instant: datetime | None) -> float | None:
+    return instant and instant.timestamp()
