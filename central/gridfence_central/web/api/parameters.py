@@ -1,0 +1,38 @@
+"""Parameters that several routes take."""
+
+import re
+from datetime import datetime, timedelta
+from typing import Annotated
+
+from fastapi import Path, Query
+from pydantic import BeforeValidator, Field
+
+from gridfence_shared.errors import InputError
+from gridfence_shared.messages import Instant
+
+MAX_INTEGER = 2**31 - 1
+DAY = timedelta(days=1)
+
+
+def _restore_plus(text: object) -> object:
+    """An unescaped "+10:00" reaches us as " 10:00"."""
+    return re.sub(r"(?<=:\d\d) (?=\d\d:?\d\d$)", "+", text) if isinstance(text, str) else text
+
+
+Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
+RecordId = Annotated[int, Path(ge=1, le=MAX_INTEGER)]
+FeederFilter = Annotated[Name | None, Query(description="Only this feeder.")]
+SiteFilter = Annotated[Name | None, Query(description="Only this site.")]
+Search = Annotated[Name | None, Query(description="Part of a site's or a feeder's name, in any case.")]
+_Time = Annotated[Instant, BeforeValidator(_restore_plus)]
+Start = Annotated[_Time | None, Query(description="The period's start, with a time zone.")]
+End = Annotated[_Time | None, Query(description="The period's end, which it does not include.")]
+
+
+def period(start: datetime | None, end: datetime | None, now: datetime) -> tuple[datetime, datetime]:
+    """The period asked for. Its end defaults to now, and its start to a day before its end."""
+    end = end or now
+    start = start or end - DAY
+    if end <= start:
+        raise InputError("start", f"it is not before the end, {end.isoformat()}", "Give an earlier one.")
+    return start, end

@@ -1,0 +1,210 @@
+"""Sites: their state now, and their readings and envelopes over time."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any, Literal
+
+from fastapi import APIRouter
+from sqlalchemy import ColumnElement, Row, Select, and_, case, or_, select
+
+from gridfence_central.compliance import Verdict
+from gridfence_central.store.schema import envelopes, feeders, readings, sites
+from gridfence_central.web.api.context import Central, Snapshot, snapshot
+from gridfence_central.web.api.paging import Answer, Page, Paging
+from gridfence_central.web.api.parameters import (
+    DAY,
+    End,
+    FeederFilter,
+    Name,
+    Search,
+    SiteFilter,
+    Start,
+    period,
+)
+from gridfence_central.web.api.states import IN_SERVICE, State, severity, site_state
+
+router = APIRouter(tags=["sites"])
+
+
+class Envelope(Answer):
+    """What a site is allowed over a span. A reissue or a curtailment can cut an interval in two."""
+
+    start: datetime
+    end: datetime
+    issued_at: datetime
+    export_kw: float
+    import_kw: float | None
+    vertices: list[tuple[float, float]] | None
+    """`[p_kw, q_kvar]`, anticlockwise. Null where no envelope is in force: `export_kw` is the fallback."""
+    binding: str | None
+    """The limit that sets the export room."""
+    flags: list[str] | None
+
+
+class Reading(Answer):
+    start: datetime
+    end: datetime
+    p_kw: float
+    q_kvar: float
+    v_volts: float | None
+    v_model_volts: float | None
+    """What the feeder's model gave, where the two were compared."""
+    verdict: Verdict
+    excess_kw: float
+    excess_kva: float
+
+
+class Gateway(Answer):
+    """The gateway's own account, which is shown and never judged by."""
+
+    state: str
+    reason: str | None
+    faults: list[str] | None
+    at: datetime | None
+
+
+class Site(Answer):
+    site: str
+    feeder: str
+    timezone: str
+    bus: str | None
+    nominal_volts: float | None
+    state: State
+    reading: Reading | None
+    """The latest, however old."""
+    reading_envelope: Envelope | None
+    """In force when that reading began."""
+    envelope: Envelope | None
+    """In force now."""
+    gateway: Gateway | None
+    issued_at: datetime | None
+    """Of the latest schedule."""
+    acknowledged: bool
+    refusal: str | None
+    """Why the gateway refused that schedule."""
+    v_error_pu: float | None
+    """Measured minus modelled voltage, as a running mean."""
+
+
+@router.get("/sites")
+def list_sites(
+    central: Central,
+    paging: Paging,
+    feeder: FeederFilter = None,
+    site: SiteFilter = None,
+    state: State | None = None,
+    search: Search = None,
+    order: Literal["worst", "name"] = "worst",
+) -> Page[Site]:
+    """Sites in service, worst first: the largest breach, then the longest silence."""
+    with snapshot(central) as view:
+        query = select(sites.c.id).where(IN_SERVICE, *view.sites_in(feeder, site))
+        if state:
+            query = query.where(site_state(view) == state.value)
+        if search:
+            query = query.where(matches(search))
+        keys = _worst_first(view) if order == "worst" else ()
+        rows, total = paging.rows(view.connection, query.order_by(*keys, sites.c.name))
+        return paging.page(_load_sites(view, [row.id for row in rows]), total)
+
+
+@router.get("/sites/{site:path}")
+def get_site(central: Central, site: Name) -> Site:
+    """One site, whether or not it is still in service."""
+    with snapshot(central) as view:
+        return _load_sites(view, [view.site_id(site)])[0]
+
+
+@router.get("/readings")
+def list_readings(
+    central: Central, paging: Paging, site: Name, start: Start = None, end: End = None
+) -> Page[Reading]:
+    """A site's readings that began in the period (the last day by default), oldest first."""
+    with snapshot(central) as view:
+        start, end = period(start, end, view.now)
+        query = select(readings).where(
+            readings.c.site_id == view.site_id(site), readings.c.start >= start, readings.c.start < end
+        )
+        return paging.fetch(view.connection, query.order_by(readings.c.start), Reading)
+
+
+@router.get("/envelopes")
+def list_envelopes(
+    central: Central, paging: Paging, site: Name, start: Start = None, end: End = None
+) -> Page[Envelope]:
+    """What was, is and will be in force for a site during the period (the next day by default)."""
+    with snapshot(central) as view:
+        start, end = period(start, end, (start or view.now) + DAY)
+        query = select(envelopes).where(
+            envelopes.c.site_id == view.site_id(site), envelopes.c.end > start, envelopes.c.start < end
+        )
+        return paging.fetch(view.connection, query.order_by(envelopes.c.end), Envelope)
+
+
+def envelopes_at(instant: datetime | ColumnElement[datetime]) -> Select[Any]:
+    """Each site's envelope at an instant, found by one step down the key."""
+    later = envelopes.alias("later")
+    end = (
+        select(later.c.end).where(later.c.site_id == sites.c.id, later.c.end > instant).order_by(later.c.end)
+    )
+    found = and_(
+        envelopes.c.site_id == sites.c.id, envelopes.c.end == end.limit(1).correlate(sites).scalar_subquery()
+    )
+    return select(envelopes).join_from(sites, envelopes, found).where(envelopes.c.start <= instant)
+
+
+def matches(search: str) -> ColumnElement[bool]:
+    def found_in(name: ColumnElement[str]) -> ColumnElement[bool]:
+        # SQLite folds the case of ASCII letters only.
+        return or_(*(name.icontains(text, autoescape=True) for text in sorted({search, search.lower()})))
+
+    return or_(
+        found_in(sites.c.name), sites.c.feeder_id.in_(select(feeders.c.id).where(found_in(feeders.c.name)))
+    )
+
+
+def _worst_first(view: Snapshot) -> tuple[ColumnElement[Any], ...]:
+    offline = site_state(view) == State.OFFLINE.value
+    heard = case((offline, sites.c.last_end))
+    excess = case((offline, 0.0), else_=sites.c.excess_kva)
+    return severity(view), excess.desc(), heard.asc().nulls_first()
+
+
+def _load_sites(view: Snapshot, ids: Sequence[int]) -> list[Site]:
+    def by_id(query: Select[Any], key: str) -> dict[int, Row[Any]]:
+        rows = view.connection.execute(query.where(sites.c.id.in_(ids)))
+        return {getattr(row, key): row for row in rows}
+
+    columns = (
+        sites,
+        sites.c.last_start.label("start"),
+        sites.c.last_end.label("end"),
+        feeders.c.name.label("feeder"),
+        feeders.c.timezone,
+        site_state(view).label("state"),
+    )
+    rows = by_id(select(*columns).join(feeders), "id")
+    present = by_id(envelopes_at(view.now), "site_id")
+    judged_by = by_id(envelopes_at(sites.c.last_start), "site_id")
+    return [_site(rows[key], present.get(key), judged_by.get(key)) for key in ids]
+
+
+def _site(row: Row[Any], envelope: Row[Any] | None, reading_envelope: Row[Any] | None) -> Site:
+    gateway = {
+        "state": row.status,
+        "reason": row.status_reason,
+        "faults": row.status_faults,
+        "at": row.status_at,
+    }
+    return Site.model_validate(
+        {
+            **row._asdict(),
+            "site": row.name,
+            "timezone": row.timezone or "UTC",
+            "reading": row if row.last_start else None,
+            "reading_envelope": reading_envelope,
+            "envelope": envelope,
+            "gateway": gateway if row.status else None,
+            "acknowledged": row.issued_at is not None and row.acked_issued_at == row.issued_at,
+        }
+    )

@@ -1,0 +1,104 @@
+// The P-Q plane: an envelope's polygon, and where the site is in it. Export is to the right.
+
+import { s } from "../lib/dom.js";
+import { kvar, kw, number } from "../lib/format.js";
+import { mark } from "../parts/states.js";
+import { extent, plot, polyline, scale, ticks } from "./plot.js";
+
+/** Ranges of P and Q that hold the origin and all of these envelopes and readings. */
+export function planeFor(envelopes, readings) {
+  const corners = envelopes.flatMap((envelope) => envelope.vertices ?? [[envelope.export_kw, 0]]);
+  const points = [[-1, -1], [1, 1], ...corners, ...readings.map((reading) => [reading.p_kw, reading.q_kvar])];
+  const range = (axis) => {
+    const [low, high] = extent(points.map((point) => point[axis]));
+    return [Math.floor(low), Math.ceil(high)];
+  };
+  return { p: range(0), q: range(1) };
+}
+
+/** A small multiple, with no labels of its own. */
+export function thumbnail(plane, envelope, reading, state) {
+  return plot(describe(envelope, reading), (width, height) => {
+    const x = scale(plane.p, [6, width - 6]);
+    const y = scale(plane.q, [height - 5, 5]);
+    return [
+      axes(plane, x, y),
+      region(plane, envelope, x, y),
+      reading && mark(state, x(reading.p_kw), y(reading.q_kvar), 0.9),
+    ];
+  });
+}
+
+/** The full chart. `trail` is the readings before `reading`, oldest first. */
+export function envelopeChart(plane, envelope, reading, trail) {
+  const padded = { p: extent(plane.p, 0.04), q: extent(plane.q, 0.04) };
+  return plot(describe(envelope, reading), (width, height) => {
+    const x = scale(padded.p, [44, width - 16]);
+    const y = scale(padded.q, [height - 42, 12]);
+    const at = ({ p_kw, q_kvar }) => [x(p_kw), y(q_kvar)];
+    const path = [...trail, reading].filter(Boolean).map(at);
+    const faded = (point, index) => {
+      const opacity = 0.15 + (0.6 * index) / path.length;
+      return s(
+        "g.trail",
+        { opacity },
+        s("path", { d: polyline([point, path[index + 1]]) }),
+        s("circle", { cx: point[0], cy: point[1], r: 2 }),
+      );
+    };
+    return [
+      s("g", grid(padded, x, y)),
+      axes(padded, x, y),
+      region(padded, envelope, x, y),
+      s("g", path.slice(0, -1).map(faded)),
+      reading && mark(reading.verdict, ...at(reading), 1.5),
+    ];
+  });
+}
+
+function describe(envelope, reading) {
+  const limit = envelope ? `Export limit ${kw(envelope.export_kw)}.` : "No envelope.";
+  return `${limit} ${reading ? `At ${kw(reading.p_kw)} and ${kvar(reading.q_kvar)}.` : "No reading."}`;
+}
+
+function axes({ p, q }, x, y) {
+  return s("path.axis", { d: `M${x(p[0])} ${y(0)}H${x(p[1])}M${x(0)} ${y(q[0])}V${y(q[1])}` });
+}
+
+function region({ p, q }, envelope, x, y) {
+  if (!envelope) return null;
+  const { vertices, export_kw: limit } = envelope;
+  const ring = vertices ?? [
+    [p[0], q[0]],
+    [limit, q[0]],
+    [limit, q[1]],
+    [p[0], q[1]],
+  ];
+  return s("path.region", {
+    class: !vertices && "fallback",
+    d: `${polyline(ring.map(([a, b]) => [x(a), y(b)]))}Z`,
+  });
+}
+
+function grid({ p, q }, x, y) {
+  const [left, right, bottom, top] = [x(p[0]), x(p[1]), y(q[0]), y(q[1])];
+  const [across, up] = [ticks(p, (right - left) / 48), ticks(q, (bottom - top) / 40)];
+  return [
+    across.values.map((value) => [
+      s("path.grid", { d: `M${x(value)} ${top}V${bottom}` }),
+      s("text.middle", { x: x(value), y: bottom + 16 }, number(value, across.decimals)),
+    ]),
+    up.values.map((value) => [
+      s("path.grid", { d: `M${left} ${y(value)}H${right}` }),
+      s("text.end", { x: left - 8, y: y(value) + 4 }, number(value, up.decimals)),
+    ]),
+    s("text", { x: left, y: bottom + 34 }, "← import"),
+    s("text.middle", { x: (left + right) / 2, y: bottom + 34 }, "Real power, kW"),
+    s("text.end", { x: right, y: bottom + 34 }, "export →"),
+    s(
+      "text.middle",
+      { transform: `translate(14 ${(top + bottom) / 2}) rotate(-90)` },
+      "Reactive power, kvar",
+    ),
+  ];
+}

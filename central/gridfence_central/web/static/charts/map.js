@@ -1,0 +1,159 @@
+// A feeder's map. Customers are coloured by voltage, and lines coloured and thickened by loading.
+
+import { h, s } from "../lib/dom.js";
+import { number, pu } from "../lib/format.js";
+import { href } from "../lib/route.js";
+import { mark } from "../parts/states.js";
+import { extent, plot, polyline, scale } from "./plot.js";
+
+const LOADING_STEPS = [0.25, 0.5, 0.8, 1];
+const VOLTAGE_STEPS = [0, 0.1, 0.3, 0.7, 0.9, 1]; // Shares of the way from the lower limit to the upper.
+const PADDING = 30;
+const WHOLE = { zoom: 1, x: 0, y: 0 };
+
+let camera = { ...WHOLE, map: null };
+
+const stepOf = (value, steps) => steps.filter((step) => value > step).length;
+
+/** The buses where a binding limit lies, as its words name them. There are none for a site's own limits. */
+export function busesOf(limit, map) {
+  const [, kind, name] = limit.toLowerCase().match(/\b(bus|line|transformer|reactor) ([^\s,;]+)/) ?? [];
+  if (kind === "bus") return [map.buses.findIndex((bus) => bus.name === name)].filter((index) => index >= 0);
+  return map.branches.find((branch) => [name, `${kind}.${name}`].includes(branch.name))?.buses ?? [];
+}
+
+/** `pins` are `{ label, buses }`, and `states` gives the state of each site that is known. */
+export function feederMap({ map, flow, feeder, pins, states, paint }) {
+  if (camera.map !== map) camera = { ...WHOLE, map };
+  const move = (changes) => {
+    Object.assign(camera, changes);
+    paint();
+  };
+  const zoomBy = (factor) => {
+    const { zoom, x, y } = camera;
+    move(zoom * factor <= 1 ? WHOLE : { zoom: zoom * factor, x: x * factor, y: y * factor });
+  };
+  const drag = ({ buttons, movementX, movementY }) =>
+    buttons && camera.zoom > 1 && move({ x: camera.x + movementX, y: camera.y + movementY });
+  const draw = (width, height) => {
+    const places = project(map, width, height);
+    return [
+      s("g", branches(map, flow, places)),
+      source(places[0]),
+      s("g", customers(map, flow, feeder, states, places)),
+      s("g", pinsAt(pins, places)),
+    ];
+  };
+  const label = `Map of ${feeder.feeder}. Voltages run from ${pu(feeder.latest?.v_min_pu)} to ${pu(feeder.latest?.v_max_pu)}.`;
+  return h(
+    "div.map",
+    plot(label, draw, { onpointermove: drag, class: camera.zoom > 1 && "zoomed" }),
+    h(
+      "div.stepper",
+      h("button", { "aria-label": "Zoom out", disabled: camera.zoom === 1, onclick: () => zoomBy(0.5) }, "−"),
+      h("button", { "aria-label": "Zoom in", disabled: camera.zoom >= 64, onclick: () => zoomBy(2) }, "+"),
+    ),
+  );
+}
+
+export function mapKey({ v_min_pu: low, v_max_pu: high }) {
+  const ramp = (kind, steps) =>
+    h(
+      "span.ramp",
+      [0, ...steps].map((_, step) => h("i", { class: `${kind}-${step}` })),
+    );
+  return h(
+    "ul.legend.key",
+    h("li", "Voltage", h("span", number(low, 2)), ramp("voltage", VOLTAGE_STEPS), h("span", number(high, 2))),
+    h("li", "Loading", h("span", "0"), ramp("loading", LOADING_STEPS), h("span", "100%")),
+    h("li", h("i.dot"), "Site"),
+    h("li", h("i.dot.small"), "Other"),
+  );
+}
+
+/** Each bus's place on the screen. A real map keeps its proportions; a schematic fills the box. */
+function project(map, width, height) {
+  const ranges = ["x", "y"].map((axis) => extent(map.buses.map((bus) => bus[axis])));
+  const fits = [width, height].map(
+    (room, axis) => (room - 2 * PADDING) / (ranges[axis][1] - ranges[axis][0]),
+  );
+  const along = (axis, centre, sign) => {
+    const [low, high] = ranges[axis];
+    const half = (sign * camera.zoom * (map.schematic ? fits[axis] : Math.min(...fits)) * (high - low)) / 2;
+    return scale([low, high], [centre - half, centre + half]);
+  };
+  const [x, y] = [along(0, width / 2 + camera.x, 1), along(1, height / 2 + camera.y, -1)];
+  return map.buses.map((bus) => [x(bus.x), y(bus.y)]);
+}
+
+/** One path for each step of loading, however many branches there are. */
+function branches(map, flow, places) {
+  const paths = [0, ...LOADING_STEPS].map(() => []);
+  map.branches.forEach(({ buses }, index) => {
+    const [from, to] = buses.map((bus) => places[bus]);
+    const [upper, lower] = from[1] < to[1] ? [from, to] : [to, from];
+    const course = map.schematic ? [upper, [lower[0], upper[1]], lower] : [from, to];
+    paths[stepOf(flow.loading[index], LOADING_STEPS)].push(polyline(course));
+  });
+  return paths.map((path, step) => s("path.branch", { class: `loading-${step}`, d: path.join("") }));
+}
+
+function source([x, y]) {
+  const rings = [-3.5, 3.5].map((cx) => s("circle", { cx, r: 5.5 }));
+  return s(
+    "g.source",
+    { transform: `translate(${x} ${y})` },
+    s("title", "Source"),
+    s("rect", { x: -13, y: -10, width: 26, height: 20, rx: 4 }),
+    rings,
+  );
+}
+
+function customers(map, flow, { v_min_pu: low, v_max_pu: high }, states, places) {
+  const seen = new Map();
+  const isDense = map.customers.length > 200 * camera.zoom;
+  const dots = map.customers.map(({ name, bus, site }, index) => {
+    const rank = seen.get(bus) ?? 0; // Customers that share a bus spiral out from it.
+    seen.set(bus, rank + 1);
+    const spread = (isDense ? 3 : 9) * Math.sqrt(rank);
+    const [cx, cy] = [
+      places[bus][0] + spread * Math.cos(2.4 * rank),
+      places[bus][1] + spread * Math.sin(2.4 * rank),
+    ];
+    const voltage = flow.v_pu[index];
+    const colour = voltage ? `voltage-${stepOf((voltage - low) / (high - low), VOLTAGE_STEPS)}` : "unknown";
+    const onclick = site && (() => location.assign(href("site", { name: site })));
+    const state = states.get(site) ?? "compliant";
+    return s(
+      "g.customer",
+      { class: site && "site", onclick },
+      s("title", `${site ?? name}, bus ${map.buses[bus].name}: ${pu(voltage)}`),
+      s("circle", { class: colour, cx, cy, r: (site ? 6.5 : 3.75) / (isDense ? 2 : 1) }),
+      voltage && (voltage > high || voltage < low) ? s("circle.alarm", { cx, cy, r: 10 }) : null,
+      state !== "compliant" && mark(state, cx + 9, cy + 8),
+    );
+  });
+  return [
+    ...dots.filter((_, index) => !map.customers[index].site),
+    ...dots.filter((_, index) => map.customers[index].site),
+  ];
+}
+
+/** Numbered pins. Those at one place stand side by side. */
+function pinsAt(pins, places) {
+  const taken = [];
+  return pins.map(({ label, buses }) => {
+    const [x, y] = [0, 1].map(
+      (axis) => buses.reduce((sum, bus) => sum + places[bus][axis], 0) / buses.length,
+    );
+    const head = [x + 12, y - 19];
+    while (taken.some((other) => Math.hypot(other[0] - head[0], other[1] - head[1]) < 17)) head[0] -= 6;
+    taken.push(head);
+    return s(
+      "g.pin",
+      s("path", { d: polyline([[x, y], head]) }),
+      s("rect", { x: head[0] - 8, y: head[1] - 8, width: 16, height: 16, rx: 4 }),
+      s("text.middle", { x: head[0], y: head[1] + 4 }, label),
+    );
+  });
+}

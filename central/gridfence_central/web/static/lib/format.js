@@ -1,0 +1,27 @@
+// Numbers and words for people.
+
+const formats = new Map();
+
+/** A number with fixed decimals and a true minus sign, or a dash if there is none. */
+export function number(value, decimals = 0) {
+  if (!Number.isFinite(value)) return "–";
+  if (!formats.has(decimals)) {
+    const digits = { minimumFractionDigits: decimals, maximumFractionDigits: decimals };
+    formats.set(decimals, new Intl.NumberFormat("en-GB", { ...digits, signDisplay: "negative" }));
+  }
+  return formats.get(decimals).format(value).replace("-", "−");
+}
+
+const withUnit = (unit, decimals) => (value) =>
+  Number.isFinite(value) ? `${number(value, decimals)}\u00a0${unit}` : "–";
+
+export const kw = withUnit("kW", 1);
+export const kvar = withUnit("kvar", 1);
+export const kwh = withUnit("kWh", 1);
+export const volts = withUnit("V", 1);
+export const pu = withUnit("pu", 3);
+
+export const percent = (share, decimals = 0) =>
+  Number.isFinite(share) ? `${number(100 * share, decimals)}%` : "–";
+export const count = (total, noun, plural = `${noun}s`) => `${number(total)} ${total === 1 ? noun : plural}`;
+export const capitalise = (text) => text.charAt(0).toUpperCase() + text.slice(1);

@@ -1,0 +1,102 @@
+// Every site, worst first.
+
+import { get } from "../lib/api.js";
+import { h, s } from "../lib/dom.js";
+import { capitalise, count, kw, number, volts } from "../lib/format.js";
+import { amendRoute } from "../lib/route.js";
+import { ago } from "../lib/time.js";
+import { feederLink, heading, pager, siteLink, slice, table } from "../parts/blocks.js";
+import { feederChoice, feederNames, filterBar, searchBox } from "../parts/filters.js";
+import { empty } from "../parts/notices.js";
+import { STATES, badge, icon, totalSites } from "../parts/states.js";
+
+export const title = "Fleet";
+
+export async function load({ parameters }) {
+  const { search, feeder, state } = parameters;
+  const [sites, feeders] = await Promise.all([
+    get("sites", { search, feeder, state, ...slice(parameters) }),
+    feederNames(),
+  ]);
+  return { sites, feeders };
+}
+
+export function render({ sites, feeders }, { parameters, overview, now }) {
+  const total = totalSites(overview.sites);
+  const nothing = total
+    ? empty("No site matches", "Change the search or the filters.")
+    : empty("No sites yet", "They appear once central has loaded a feeder's study.");
+  return [
+    heading(title, `${count(total, "site")} on ${count(feeders.length, "feeder")}, worst first`),
+    stateFilters(overview.sites, parameters.state),
+    h(
+      "section.panel",
+      filterBar(searchBox(parameters), feederChoice(feeders, parameters)),
+      sites.total ? table("Sites", sites.items, columns(now)) : nothing,
+      pager(sites, parameters),
+    ),
+  ];
+}
+
+function stateFilters(counts, chosen) {
+  const button = ([state, { label, meaning }]) =>
+    h(
+      "button",
+      {
+        class: counts[state] > 0 ? state : "none",
+        "aria-pressed": String(state === chosen),
+        onclick: () => amendRoute({ state: state === chosen ? null : state, offset: null }),
+      },
+      h("span.label", icon(state), label),
+      h("b", number(counts[state])),
+      h("span.meaning", meaning),
+    );
+  return h(
+    "div.states",
+    { role: "group", "aria-label": "Filter by state" },
+    Object.entries(STATES).map(button),
+  );
+}
+
+function columns(now) {
+  const live = (site) => (site.state === "offline" ? null : site.reading);
+  return [
+    ["Site", (site) => siteLink(site.site)],
+    ["State", (site) => badge(site.state)],
+    ["Feeder", (site) => feederLink(site.feeder), "wide"],
+    ["Net export", (site) => kw(live(site)?.p_kw), "number"],
+    ["Use of limit", (site) => gauge(live(site), site.reading_envelope), "wide"],
+    ["Export limit", (site) => kw(site.envelope?.export_kw), "number wide"],
+    ["Voltage", (site) => volts(live(site)?.v_volts), "number wide"],
+    [
+      "Last reading",
+      (site) => (site.reading ? ago(Math.min(now, Date.parse(site.reading.end)), now) : "Never"),
+      "number wide",
+    ],
+    ["Note", note, "prose wide"],
+  ];
+}
+
+/** A bar of export, with a tick at the limit. */
+function gauge(reading, envelope) {
+  if (!reading || !envelope) return null;
+  const [limitAt, width] = [72, 96];
+  const length = Math.min(width, (limitAt * Math.max(reading.p_kw, 0)) / Math.max(envelope.export_kw, 0.01));
+  return s(
+    "svg.gauge",
+    { width, height: 12, role: "img", "aria-label": `${kw(reading.p_kw)} of ${kw(envelope.export_kw)}` },
+    s("rect.track", { y: 3, width: limitAt, height: 6 }),
+    s("rect", { class: reading.verdict, y: 3, width: length, height: 6 }),
+    s("path", { d: `M${limitAt} 0v12` }),
+  );
+}
+
+/** The one thing most worth knowing about a site. */
+function note({ state, reading, refusal, gateway, issued_at, acknowledged, envelope }) {
+  if (state === "breach" || state === "unavoidable")
+    return `${number(reading.excess_kva, 1)} kVA outside its envelope`;
+  if (refusal) return `Refused its schedule: ${refusal}`;
+  if (gateway?.faults?.length) return capitalise(gateway.faults.join("; "));
+  if (issued_at && !acknowledged) return "Schedule not yet acknowledged";
+  return envelope?.binding && `Limit: ${envelope.binding}`;
+}

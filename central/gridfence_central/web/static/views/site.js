@@ -1,0 +1,210 @@
+// One site: its envelope at any moment of a day, and why it has that size.
+
+import { envelopeChart, planeFor } from "../charts/envelope.js";
+import { powerChart, siteVoltageChart } from "../charts/site-day.js";
+import { legend, spanAt } from "../charts/timeline.js";
+import { get } from "../lib/api.js";
+import { h } from "../lib/dom.js";
+import { capitalise, count, kvar, kw, kwh, number, percent } from "../lib/format.js";
+import { href } from "../lib/route.js";
+import { HOUR, MINUTE, Zone, ago, duration, ms } from "../lib/time.js";
+import { facts, feederLink, heading, headlines, panel } from "../parts/blocks.js";
+import { curtailButton } from "../parts/curtail.js";
+import { explanation } from "../parts/explanation.js";
+import { chosenDay, dayStepper } from "../parts/filters.js";
+import { badge } from "../parts/states.js";
+
+export const title = "Site";
+
+const TRAIL = HOUR;
+const WHOLE_DAY = { limit: 10_000 };
+
+let picked = {}; // Where the slider was put, and for which address.
+
+export async function load({ parameters, now }) {
+  const site = await get(`sites/${encodeURIComponent(parameters.name)}`);
+  const day = chosenDay(parameters, now, new Zone(site.timezone));
+  const query = { site: site.site, ...day.period };
+  const pages = await Promise.all([
+    get("readings", { ...query, ...WHOLE_DAY }),
+    get("envelopes", { ...query, ...WHOLE_DAY }),
+    get("figures", query),
+    get("feeders", { feeder: site.feeder }),
+  ]);
+  const [readings, envelopes, [figures], [feeder]] = pages.map((page) => page.items);
+  return { site, day, readings, envelopes, figures, feeder };
+}
+
+export function render(data, context) {
+  const { site, day, readings, envelopes, feeder } = data;
+  const moment = momentShown(data, context.parameters);
+  const pick = (instant) => {
+    picked = { address: location.hash, instant };
+    context.paint();
+  };
+  const options = { day, cursor: moment.isLive ? NaN : moment.instant, onpick: pick };
+  const limits = site.nominal_volts
+    ? [feeder.v_min_pu, feeder.v_max_pu].map((limit) => limit * site.nominal_volts)
+    : [];
+  const place = [
+    badge(site.state),
+    h("span", "Feeder ", feederLink(site.feeder)),
+    site.bus && h("span", `Bus ${site.bus}`),
+  ];
+  return [
+    heading(site.site, place, dayStepper(day), curtailButton(context, { site: site.site })),
+    summary(data),
+    h(
+      "div.board.site",
+      envelopePanel(data, moment),
+      panel(
+        {
+          title: "Real power, kW",
+          area: "power",
+          aside: legend(["measured", "Net export"], ["allowed", "Export and import band"]),
+        },
+        powerChart(readings, envelopes, options),
+        slider(day, moment, pick),
+      ),
+      panel(
+        {
+          title: "Voltage, V",
+          area: "voltage",
+          aside: legend(["measured", "Measured"], ["dots", "Model"], ["limit", "Limits"]),
+        },
+        siteVoltageChart(readings, limits, options),
+      ),
+      panel({ title: "Why this size", area: "why" }, explanation(moment.envelope, day.zone)),
+      gatewayPanel(site, day),
+      compliancePanel(data, context.session.rules),
+    ),
+  ];
+}
+
+/** The instant on show, with its reading and envelope: the latest, unless another was asked for. */
+function momentShown({ site, day, readings, envelopes }, parameters) {
+  const asked = picked.address === location.hash ? picked.instant : ms(parameters.at);
+  if (day.isToday && !asked) {
+    const isSilent = site.state === "offline";
+    const [reading, envelope] = isSilent ? [null, site.envelope] : [site.reading, site.reading_envelope];
+    return { isLive: true, instant: day.now, reading, envelope };
+  }
+  const instant = asked >= day.start && asked < day.end ? asked : day.start + 12 * HOUR;
+  return { isLive: false, instant, reading: spanAt(readings, instant), envelope: spanAt(envelopes, instant) };
+}
+
+function summary({ site, figures, day }) {
+  const reading = site.state === "offline" ? null : site.reading;
+  const heard = site.reading ? ago(site.reading.end, day.now) : "no reading yet";
+  const when = day.isToday ? "today" : "that day";
+  return headlines(
+    {
+      label: "Net export",
+      value: number(reading?.p_kw, 1),
+      unit: "kW",
+      note: heard,
+      tone: site.state === "breach" && "bad",
+    },
+    {
+      label: "Export limit",
+      value: number(site.envelope?.export_kw, 1),
+      unit: "kW",
+      note: `import ${kw(site.envelope?.import_kw)}`,
+    },
+    {
+      label: "Voltage",
+      value: number(reading?.v_volts, 1),
+      unit: "V",
+      note: `nominal ${number(site.nominal_volts)} V`,
+    },
+    {
+      label: `Exported ${when}`,
+      value: number(figures?.export_kwh, 1),
+      unit: "kWh",
+      note: `imported ${kwh(figures?.import_kwh)}`,
+    },
+    {
+      label: `Compliance ${when}`,
+      value: percent(figures?.compliance, 1),
+      note: count(figures?.breaches ?? 0, "breach", "breaches"),
+    },
+  );
+}
+
+function envelopePanel({ day, readings, envelopes }, { isLive, instant, reading, envelope }) {
+  const isInTrail = (each) =>
+    ms(each.start) < ms(reading.start) && ms(each.start) >= ms(reading.start) - TRAIL;
+  const plane = planeFor([...envelopes, envelope].filter(Boolean), [...readings, reading].filter(Boolean));
+  const point = reading
+    ? [badge(reading.verdict), h("b", `${kw(reading.p_kw)}, ${kvar(reading.q_kvar)}`)]
+    : "No reading";
+  return panel(
+    {
+      title: isLive ? "Envelope now" : `Envelope at ${day.zone.time(instant)}`,
+      area: "envelope",
+      aside: h("span.point", point),
+    },
+    envelopeChart(plane, envelope, reading, reading ? readings.filter(isInTrail) : []),
+    legend(
+      ["allowed", envelope && !envelope.vertices ? "Fallback limit" : "Allowed"],
+      ["trail", "The hour before"],
+    ),
+  );
+}
+
+function slider(day, { isLive, instant }, pick) {
+  const minutes = (time) => Math.floor((time - day.start) / MINUTE);
+  return h(
+    "div.slider",
+    h(
+      "button",
+      { "aria-pressed": String(isLive), disabled: !day.isToday, onclick: () => pick(null) },
+      "Live",
+    ),
+    h("input", {
+      type: "range",
+      max: minutes(day.end) - 1,
+      value: minutes(instant),
+      "aria-label": "Time of day",
+      "aria-valuetext": day.zone.time(instant),
+      oninput: ({ target }) => pick(day.start + target.value * MINUTE),
+    }),
+  );
+}
+
+function gatewayPanel({ gateway, issued_at, acknowledged, refusal, v_error_pu }, { zone }) {
+  const answer = acknowledged ? "Accepted" : h("span.warn", refusal ? `Refused: ${refusal}` : "None yet");
+  return panel(
+    { title: "Gateway", area: "gateway" },
+    facts(
+      [
+        "Its own report",
+        gateway ? capitalise([gateway.state, gateway.reason].filter(Boolean).join(": ")) : "None",
+      ],
+      gateway?.faults?.length > 0 && ["Faults", h("span.warn", capitalise(gateway.faults.join("; ")))],
+      ["Latest schedule", issued_at ? zone.dateTime(issued_at) : "None"],
+      issued_at && ["Acknowledgement", answer],
+      ["Voltage less model", v_error_pu === null ? "Not compared" : `${number(v_error_pu, 3)} pu`],
+    ),
+  );
+}
+
+function compliancePanel({ site, figures }, rules) {
+  const spent = (label, key) => [label, figures?.[key] ? duration(1000 * figures[key]) : "–"];
+  const tolerance = `${number(rules.tolerance_kva, 2)} kVA or ${percent(rules.tolerance_share)} of the limit`;
+  return panel(
+    {
+      title: "The day's verdicts",
+      area: "verdicts",
+      aside: h("a", { href: href("breaches", { site: site.site }) }, "Its breaches"),
+    },
+    facts(
+      spent(badge("compliant"), "compliant_s"),
+      spent(badge("breach"), "breach_s"),
+      spent(badge("unavoidable"), "unavoidable_s"),
+      spent(badge("fallback"), "fallback_s"),
+      spent(badge("offline", "No data"), "no_data_s"),
+    ),
+    h("p.hint", `Tolerance: ${tolerance}. Grace: ${duration(1000 * rules.grace_s)}.`),
+  );
+}
