@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field, ValidationInfo, field_validator, mod
 from sqlalchemy.engine import make_url
 from sqlalchemy.exc import ArgumentError
 
-from gridfence_shared.config import RelativePath, Section, load_toml, resolve_path
+from gridfence_shared.config import RelativePath, Section, ZoneName, load_toml, resolve_path
 from gridfence_shared.mqtt import MqttSettings
 
 _DAY_S = 86_400
@@ -49,22 +49,24 @@ class FeederSettings(Section):
     """Put before each load's name, since every feeder model has its own "load1"."""
     forecast: RelativePath | None = None
     """A table of demand per customer, read afresh for every run."""
+    timezone: ZoneName | None = None
+    """In which the dashboard shows times. The offset of the study's start, unless this is set."""
 
 
 class DispatchSettings(Section):
-    horizon_hours: float = Field(24, gt=0, le=168)
+    horizon_hours: float | None = Field(None, gt=0, le=168)
+    """The study's own, unless this is set."""
     ack_timeout_s: float = Field(60, gt=0, le=_DAY_S)
     retry_s: float = Field(60, gt=0, le=_DAY_S)
-    lease_s: float = Field(30, ge=2, le=3600)
+    lease_s: float = Field(30, ge=1, le=3600)
     workers: int | None = Field(None, ge=1)
     scheduler: str | None = Field(None, min_length=1)
     """The address of a Dask scheduler, to allocate on a cluster."""
 
 
 class IngestSettings(Section):
-    group: Identifier | None = None
+    group: Identifier | None = Field(None, repr=False)
     """Instances that name the same group share the telemetry between them."""
-    max_window_s: float = Field(3600, gt=0, le=_DAY_S)
     max_ahead_s: float = Field(2700, ge=0, le=_DAY_S)
     """Under an hour, so that a clock that is wrong by daylight saving is caught."""
 
@@ -104,12 +106,14 @@ class AlertSettings(Section):
 class RetentionSettings(Section):
     readings_days: Days = 35
     runs_days: Days = 35
+    envelopes_days: Days = 120
     history_days: Days = 730
 
     @model_validator(mode="after")
-    def _history_outlives_readings(self) -> Self:
-        if self.history_days < self.readings_days:
-            raise ValueError("history_days is less than readings_days. Raise it")
+    def _readings_go_first(self) -> Self:
+        for key in ("envelopes_days", "history_days"):
+            if getattr(self, key) < self.readings_days:
+                raise ValueError(f"{key} is less than readings_days. Raise it")
         return self
 
 

@@ -2,9 +2,12 @@
 
 import ipaddress
 import logging
+import math
 import socket
 import ssl
+import sys
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -67,12 +70,14 @@ class Link:
         persistent: bool = False,
         manual_ack: bool = False,
         max_queued: int = 1000,
+        max_in_flight: int = 20,
         on_connect: Callable[[], None] | None = None,
     ) -> None:
         self._settings = settings
         self._after_connect = on_connect
         self._filters: list[str] = []
         self._ready = threading.Event()
+        self._connected_s = math.inf
         self.problem: str | None = "not connected yet"
         """Why the link is down, or None while it is up."""
 
@@ -80,6 +85,7 @@ class Link:
             CallbackAPIVersion.VERSION2, client_id, clean_session=not persistent, manual_ack=manual_ack
         )
         client.max_queued_messages_set(max_queued)
+        client.max_inflight_messages_set(max_in_flight)
         client.reconnect_delay_set(1, 10)
         if will:
             client.will_set(*will, qos=1, retain=True)
@@ -87,8 +93,10 @@ class Link:
             client.tls_set_context(_tls_context(settings))
         client.on_socket_open = _send_without_delay
         client.on_connect = self._on_connect
-        client.on_subscribe = lambda *_: self._become_ready()
-        client.on_connect_fail = lambda *_: self._go_down("cannot connect")
+        client.on_subscribe = self._on_subscribe
+        client.on_connect_fail = lambda *_: self._go_down(_why_not_connected())
+        if manual_ack:  # An old session's subscriptions would otherwise fill the broker's window.
+            client.on_message = self._on_unwanted
         client.on_disconnect = self._on_disconnect
 
     @property
@@ -114,7 +122,9 @@ class Link:
         return delivery
 
     def ack(self, message: Incoming) -> None:
-        self._client.ack(message.mid, message.qos)
+        """In the order of arrival. On a later connection the same id may mean another message."""
+        if message.timestamp >= self._connected_s:
+            self._client.ack(message.mid, message.qos)
 
     def start(self) -> None:
         self._client.connect_async(self._settings.host, self._settings.port, self._settings.keepalive_s)
@@ -133,6 +143,7 @@ class Link:
         self.stop()
 
     def _on_connect(self, client: paho.Client, _u: Any, _f: Any, reason: ReasonCode, _p: Any) -> None:
+        self._connected_s = time.monotonic()  # The clock with which paho stamps messages.
         if reason.is_failure:
             self._go_down(f"refused: {reason}")
         elif self._filters:
@@ -140,10 +151,20 @@ class Link:
         else:
             self._become_ready()
 
+    def _on_subscribe(self, _c: paho.Client, _u: Any, _m: int, reasons: list[ReasonCode], _p: Any) -> None:
+        if any(reason.is_failure for reason in reasons):
+            self._go_down("it refused a subscription")
+        else:
+            self._become_ready()
+
     def _on_disconnect(self, _c: paho.Client, _u: Any, _f: Any, reason: ReasonCode, _p: Any) -> None:
         self._ready.clear()
+        self._connected_s = math.inf
         if reason.is_failure:
             self._go_down("connection lost")
+
+    def _on_unwanted(self, _c: paho.Client, _u: Any, message: Incoming) -> None:
+        self.ack(message)
 
     def _become_ready(self) -> None:
         self.problem = None
@@ -163,6 +184,14 @@ def _guarded(handler: Callable[..., None], *arguments: object) -> None:
         handler(*arguments)
     except Exception:
         log.exception("an MQTT handler failed")
+
+
+def _why_not_connected() -> str:
+    """paho does not pass the error on, but calls back while it is handling it."""
+    error = sys.exception()
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"cannot connect: its certificate is not trusted ({error.verify_message})"
+    return f"cannot connect: {getattr(error, 'strerror', None) or error}" if error else "cannot connect"
 
 
 def _send_without_delay(_client: paho.Client, _userdata: Any, connection: Any) -> None:

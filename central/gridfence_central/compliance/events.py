@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from gridfence_central.compliance.verdicts import Judged, Verdict
 
+EVENTFUL = (Verdict.BREACH, Verdict.UNAVOIDABLE)
+
 
 class Event(NamedTuple):
     """An unbroken stretch of breach, or of unavoidable demand, at one site."""
@@ -21,7 +23,7 @@ class Event(NamedTuple):
 
 def join_events(readings: Iterable[Judged], gap_s: float, known: Iterable[Event] = ()) -> list[Event]:
     """The events of one site in order of start, given those `known` from its other readings."""
-    singles = (_event_of(r) for r in readings if r.verdict in (Verdict.BREACH, Verdict.UNAVOIDABLE))
+    singles = (_event_of(r) for r in readings if r.verdict in EVENTFUL)
     gap = timedelta(seconds=gap_s)
     joined: list[Event] = []
     for event in sorted((*known, *singles)):

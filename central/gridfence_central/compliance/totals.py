@@ -4,9 +4,11 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from gridfence_central.compliance.verdicts import Judged
+from gridfence_central.compliance.verdicts import Judged, Verdict
 
 HOUR = timedelta(hours=1)
+MAX_WINDOW = HOUR
+"""The longest reading that is stored. A longer mean could hide any breach."""
 
 
 class Totals(NamedTuple):
@@ -36,7 +38,7 @@ def floor_hour(instant: datetime) -> datetime:
 def tally(readings: Sequence[Judged], start: datetime, end: datetime) -> Totals:
     """The totals of one site's readings, which are in order of start, pro rata where the span cuts one."""
     sums = dict.fromkeys(Totals._fields, 0.0)
-    for reading, until in _counted(readings):
+    for reading, until in counted_until(readings):
         _add(sums, reading, until, start, end)
     return Totals(**sums)
 
@@ -44,7 +46,7 @@ def tally(readings: Sequence[Judged], start: datetime, end: datetime) -> Totals:
 def tally_hours(readings: Sequence[Judged]) -> dict[datetime, Totals]:
     """`tally` of each clock hour that the readings touch."""
     sums: dict[datetime, dict[str, float]] = {}
-    for reading, until in _counted(readings):
+    for reading, until in counted_until(readings):
         hour = floor_hour(reading.start)
         while hour < reading.end:
             if hour not in sums:
@@ -54,7 +56,7 @@ def tally_hours(readings: Sequence[Judged]) -> dict[datetime, Totals]:
     return {hour: Totals(**values) for hour, values in sums.items()}
 
 
-def _counted(readings: Sequence[Judged]) -> Iterable[tuple[Judged, datetime]]:
+def counted_until(readings: Sequence[Judged]) -> Iterable[tuple[Judged, datetime]]:
     """Each reading counts until the next one starts, so overlapping windows cannot make up for silence."""
     for index, reading in enumerate(readings, start=1):
         yield reading, min(reading.end, readings[index].start) if index < len(readings) else reading.end
@@ -65,5 +67,5 @@ def _add(sums: dict[str, float], reading: Judged, until: datetime, start: dateti
     seconds = max((min(until, end) - since).total_seconds(), 0.0)
     sums[f"{reading.verdict}_s"] += seconds
     sums["export_kwh" if reading.p_kw > 0 else "import_kwh"] += abs(reading.p_kw) * seconds / 3600
-    if reading.verdict == "breach":  # In full, as in its event: an overlap does not excuse it.
+    if reading.verdict is Verdict.BREACH:  # In full, as in its event: an overlap does not excuse it.
         sums["excess_kwh"] += reading.excess_kw * max((min(reading.end, end) - since) / HOUR, 0.0)

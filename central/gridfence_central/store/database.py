@@ -6,12 +6,15 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Self
 
-from sqlalchemy import Connection, Engine, Table, create_engine, event, make_url
+from sqlalchemy import Connection, Engine, Row, Select, Table, create_engine, event, make_url
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError
 
 from gridfence_central.store import versions
 from gridfence_shared.errors import InputError
+
+AnyRow = Row[*tuple[Any, ...]]
+AnySelect = Select[*tuple[Any, ...]]
 
 _BUSY_TIMEOUT_S = 30
 _SQLITE_PRAGMAS = (
@@ -26,15 +29,16 @@ _SQLITE_PRAGMAS = (
 class Store:
     """A database, whatever it holds. `open_store` gives one that is known to have the current schema."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, name: str | None = None) -> None:
         self.url = make_url(url)
+        self._name = name
         self.file = Path(self.url.database or "") if self.url.get_backend_name() == "sqlite" else None
         self.engine = self._sqlite_engine() if self.file else self._postgresql_engine()
         # SQLite makes a second writer poll, and a busy first one would starve it.
         self._turn: AbstractContextManager[object] = threading.Lock() if self.file else nullcontext()
 
     def __str__(self) -> str:
-        return str(self.file or self.url.set(query={}).render_as_string(hide_password=True))
+        return str(self._name or self.file or self.url.set(query={}).render_as_string(hide_password=True))
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
@@ -60,8 +64,12 @@ class Store:
         try:
             yield
         except DBAPIError as error:
-            mend = "Check the `database` setting, and that it can be reached and written to."
+            mend = "Check that it is a sound Gridfence database, which can be reached and written to."
             raise InputError(str(self), describe_fault(error), mend) from None
+
+    def make_folder(self) -> None:
+        if self.file:
+            self.file.parent.mkdir(parents=True, exist_ok=True)
 
     def close(self) -> None:
         self.engine.dispose()
@@ -92,8 +100,7 @@ def open_store(url: str) -> Store:
     """Connect, creating the schema in an empty database. Any other schema than this release's is refused."""
     store = Store(url)
     try:
-        if store.file:
-            store.file.parent.mkdir(parents=True, exist_ok=True)
+        store.make_folder()
         with store.explaining_faults():
             with store.read() as connection:
                 revision = versions.revision_of(connection)

@@ -5,7 +5,6 @@ from datetime import UTC, datetime, timedelta
 from sqlalchemy import (
     JSON,
     BigInteger,
-    Boolean,
     Column,
     Dialect,
     Double,
@@ -52,6 +51,7 @@ feeders = Table(
     metadata,
     Column("id", Integer, primary_key=True),
     Column("name", Text, nullable=False, unique=True),
+    Column("timezone", Text, nullable=False, server_default="UTC"),  # For display only.
     Column("v_min_pu", Double),
     Column("v_max_pu", Double),
     Column("wanted_runs", Integer, nullable=False, server_default="0"),  # Raised to ask for a new run.
@@ -86,7 +86,7 @@ sites = Table(
     Column("feeder_id", ForeignKey("feeders.id"), nullable=False, index=True),
     Column("bus", Text),
     Column("nominal_volts", Double),
-    Column("added_at", Instant, nullable=False),
+    Column("added_at", Instant, nullable=False),  # Or the start of its first reading, if that is earlier.
     Column("retired_at", Instant),  # Set once its feeder's study no longer lists it.
     # The reading with the latest start.
     Column("last_start", Instant),
@@ -98,6 +98,7 @@ sites = Table(
     Column("excess_kw", Double),
     Column("excess_kva", Double),
     Column("reported_until", Instant),  # The latest end of any reading.
+    Column("pruned_until", Instant),  # Before this hour only roll-ups remain.
     # The gateway's own account.
     Column("status", Text),
     Column("status_reason", Text),
@@ -112,6 +113,7 @@ sites = Table(
     # Measured minus modelled voltage, as a running mean.
     Column("v_model_volts", Double),
     Column("v_error_pu", Double),
+    Column("v_compared_start", Instant),
     Column("v_samples", Integer, nullable=False, server_default="0"),
 )
 
@@ -137,7 +139,7 @@ schedules = Table(
     metadata,
     Column("site_id", ForeignKey("sites.id"), primary_key=True),
     Column("payload", Text, nullable=False),
-    Column("holding", _Json, nullable=False),
+    Column("holding", Text, nullable=False),
 )
 
 # What was, is and will be in force. A site's rows tile all time from its first schedule to FOREVER.
@@ -162,6 +164,7 @@ readings = Table(
     Column("site_id", ForeignKey("sites.id"), primary_key=True),
     Column("start", Instant, primary_key=True),
     Column("end", Instant, nullable=False),
+    Column("cut_at", Instant),  # The start of the next reading, if that overlaps this one.
     Column("p_kw", Double, nullable=False),
     Column("q_kvar", Double, nullable=False),
     Column("v_volts", Double),
@@ -266,7 +269,6 @@ alerts = Table(
     Column("cleared_at", Instant),
     Column("delivered_at", Instant),
     Index(None, "cleared_at", "feeder_id", "kind"),
-    Index(None, "delivered_at", "id"),
     sqlite_autoincrement=True,
 )
 
@@ -290,13 +292,4 @@ tokens = Table(
     Column("expires_at", Instant),
     Column("revoked_at", Instant),
     sqlite_autoincrement=True,
-)
-
-# The dashboard's logins.
-sessions = Table(
-    "sessions",
-    metadata,
-    Column("hash", Text, primary_key=True),
-    Column("token_id", ForeignKey("tokens.id"), nullable=False),
-    Column("expires_at", Instant, nullable=False),
 )

@@ -24,6 +24,7 @@ def upgrade() -> None:
         "feeders",
         sa.Column("id", sa.Integer(), nullable=False),
         sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("timezone", sa.Text(), server_default="UTC", nullable=False),
         sa.Column("v_min_pu", sa.Double()),
         sa.Column("v_max_pu", sa.Double()),
         sa.Column("wanted_runs", sa.Integer(), server_default="0", nullable=False),
@@ -83,14 +84,6 @@ def upgrade() -> None:
     )
     op.create_index("ix_runs_feeder_id_at", "runs", ["feeder_id", "at"])
     op.create_table(
-        "sessions",
-        sa.Column("hash", sa.Text(), nullable=False),
-        sa.Column("token_id", sa.Integer(), nullable=False),
-        sa.Column("expires_at", sa.BigInteger(), nullable=False),
-        sa.ForeignKeyConstraint(["token_id"], ["tokens.id"], name="fk_sessions_token_id"),
-        sa.PrimaryKeyConstraint("hash", name="pk_sessions"),
-    )
-    op.create_table(
         "sites",
         sa.Column("id", sa.Integer(), nullable=False),
         sa.Column("name", sa.Text(), nullable=False),
@@ -108,6 +101,7 @@ def upgrade() -> None:
         sa.Column("excess_kw", sa.Double()),
         sa.Column("excess_kva", sa.Double()),
         sa.Column("reported_until", sa.BigInteger()),
+        sa.Column("pruned_until", sa.BigInteger()),
         sa.Column("status", sa.Text()),
         sa.Column("status_reason", sa.Text()),
         sa.Column("status_faults", sa.JSON()),
@@ -119,6 +113,7 @@ def upgrade() -> None:
         sa.Column("refusal", sa.Text()),
         sa.Column("v_model_volts", sa.Double()),
         sa.Column("v_error_pu", sa.Double()),
+        sa.Column("v_compared_start", sa.BigInteger()),
         sa.Column("v_samples", sa.Integer(), server_default="0", nullable=False),
         sa.ForeignKeyConstraint(["feeder_id"], ["feeders.id"], name="fk_sites_feeder_id"),
         sa.PrimaryKeyConstraint("id", name="pk_sites"),
@@ -156,7 +151,6 @@ def upgrade() -> None:
         sqlite_autoincrement=True,
     )
     op.create_index("ix_alerts_cleared_at_feeder_id_kind", "alerts", ["cleared_at", "feeder_id", "kind"])
-    op.create_index("ix_alerts_delivered_at_id", "alerts", ["delivered_at", "id"])
     op.create_index("ix_alerts_raised_at", "alerts", ["raised_at"])
     op.create_table(
         "curtailments",
@@ -228,6 +222,7 @@ def upgrade() -> None:
         sa.Column("site_id", sa.Integer(), nullable=False),
         sa.Column("start", sa.BigInteger(), nullable=False),
         sa.Column("end", sa.BigInteger(), nullable=False),
+        sa.Column("cut_at", sa.BigInteger()),
         sa.Column("p_kw", sa.Double(), nullable=False),
         sa.Column("q_kvar", sa.Double(), nullable=False),
         sa.Column("v_volts", sa.Double()),
@@ -252,7 +247,7 @@ def upgrade() -> None:
         "schedules",
         sa.Column("site_id", sa.Integer(), nullable=False),
         sa.Column("payload", sa.Text(), nullable=False),
-        sa.Column("holding", sa.JSON(), nullable=False),
+        sa.Column("holding", sa.Text(), nullable=False),
         sa.ForeignKeyConstraint(["site_id"], ["sites.id"], name="fk_schedules_site_id"),
         sa.PrimaryKeyConstraint("site_id", name="pk_schedules"),
     )
@@ -270,7 +265,6 @@ def downgrade() -> None:
         "alerts",
         "trends",
         "sites",
-        "sessions",
         "runs",
         "forecasts",
         "tokens",

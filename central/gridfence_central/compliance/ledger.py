@@ -1,0 +1,155 @@
+"""Storing judged readings, with roll-ups and events kept in step by the same transaction.
+
+The caller holds the sites' rows (`lock_sites`). What is stored depends only on the set of readings and
+on the timeline, never on the order in which either arrived.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from datetime import datetime, timedelta
+
+from sqlalchemy import Connection, func, insert, select, update
+
+from gridfence_central.compliance.event_log import add_to_events, rebuild_events
+from gridfence_central.compliance.history import load_readings
+from gridfence_central.compliance.totals import MAX_WINDOW, Totals, counted_until, floor_hour, tally_hours
+from gridfence_central.compliance.verdicts import Allowance, Judged, judge
+from gridfence_central.settings import ComplianceSettings
+from gridfence_central.store.database import upsert
+from gridfence_central.store.fleet import SiteRow, update_sites
+from gridfence_central.store.schema import FOREVER, MICROSECOND, hours, readings
+from gridfence_central.store.timeline import load_timelines
+from gridfence_shared.messages import Reading
+
+_Values = dict[str, object]
+
+
+def record_readings(
+    connection: Connection,
+    sites: Sequence[SiteRow],
+    arrivals: Mapping[int, Sequence[Reading]],
+    rules: ComplianceSettings,
+    now: datetime,
+) -> int:
+    """Judge and store what has arrived for each site id, and return how many readings were new."""
+    sites = [site for site in sites if arrivals.get(site.id)]
+    timelines = _timelines_for(connection, {site.id: arrivals[site.id] for site in sites}, rules)
+    rows: list[_Values] = []
+    changes: list[_Values] = []
+    summaries: dict[int, _Values] = {}
+    added: dict[int, list[Judged]] = {}
+    for site in sites:
+        before = _neighbours(connection, site, arrivals[site.id])
+        fresh = {reading.start: reading for reading in reversed(arrivals[site.id])}  # The first copy stands.
+        for known in before:
+            fresh.pop(known.start, None)
+        if not fresh:
+            continue
+        judged = sorted(_judge(reading, timelines[site.id], rules) for reading in fresh.values())
+        after = sorted(before + judged)
+        for reading, until in counted_until(after):
+            cut_at = until if until < reading.end else None
+            if sent := fresh.get(reading.start):
+                extras = {"site_id": site.id, "cut_at": cut_at, "v_volts": sent.v_volts, "state": sent.state}
+                rows.append(reading._asdict() | extras)
+            elif cut_at:
+                _amend(connection, site.id, reading.start, cut_at=cut_at)
+        changes += _hourly_changes(site.id, before, after)
+        summaries[site.id] = _summary(site, judged, fresh[judged[-1].start].v_volts)
+        added[site.id] = judged
+    if rows:
+        connection.execute(insert(readings), rows)
+        _roll_up(connection, changes)
+        update_sites(connection, summaries)
+        add_to_events(connection, sites, added, rules.event_gap_s, now)
+    return len(rows)
+
+
+def rejudge(
+    connection: Connection,
+    sites: Collection[SiteRow],
+    since: datetime,
+    rules: ComplianceSettings,
+    now: datetime,
+) -> None:
+    """Judge again the readings that end after `since`, because their timelines have changed from then."""
+    for site in sites:
+        if site.reported_until is None or site.reported_until <= since:
+            continue
+        before = load_readings(connection, site.id, since - MAX_WINDOW, FOREVER)
+        timeline = _timelines_for(connection, {site.id: before}, rules)[site.id]
+        after = [_judge(reading, timeline, rules) if reading.end > since else reading for reading in before]
+        if after == before:
+            continue
+        for reading in set(after) - set(before):
+            _amend(connection, site.id, reading.start, **_judgement(reading))
+        _roll_up(connection, _hourly_changes(site.id, before, after))
+        update_sites(connection, {site.id: _judgement(after[-1])})
+        rebuild_events(connection, site, since, rules.event_gap_s, now)
+
+
+def _judge(reading: Reading | Judged, timeline: Sequence[Allowance], rules: ComplianceSettings) -> Judged:
+    return judge(reading.start, reading.end, reading.p_kw, reading.q_kvar, timeline, rules)
+
+
+def _judgement(reading: Judged) -> _Values:
+    return {"verdict": reading.verdict, "excess_kw": reading.excess_kw, "excess_kva": reading.excess_kva}
+
+
+def _timelines_for(
+    connection: Connection, arrivals: Mapping[int, Sequence[Reading | Judged]], rules: ComplianceSettings
+) -> dict[int, list[Allowance]]:
+    """One query for sites whose readings span the same hours, so that one site's backlog slows no other."""
+    spans = {site: (min(r.start for r in sent), max(r.end for r in sent)) for site, sent in arrivals.items()}
+    groups: dict[tuple[datetime, datetime], list[int]] = defaultdict(list)
+    for site_id, (start, end) in spans.items():
+        groups[floor_hour(start), floor_hour(end)].append(site_id)
+    timelines: dict[int, list[Allowance]] = {}
+    for group in groups.values():
+        start = min(spans[site_id][0] for site_id in group) - timedelta(seconds=rules.grace_s)
+        timelines |= load_timelines(connection, group, start, max(spans[site_id][1] for site_id in group))
+    return timelines
+
+
+def _neighbours(connection: Connection, site: SiteRow, arrived: Sequence[Reading]) -> list[Judged]:
+    """The stored readings that new ones may repeat, cut short or be cut short by. Usually there are none."""
+    start, end = min(r.start for r in arrived), max(r.end for r in arrived)
+    if site.reported_until is None or start >= site.reported_until:
+        return []
+    c = readings.c
+    previous = select(func.max(c.start)).where(c.site_id == site.id, c.start < start).scalar_subquery()
+    following = select(func.min(c.start)).where(c.site_id == site.id, c.start >= end).scalar_subquery()
+    first, last = connection.execute(select(previous, following)).one()
+    return load_readings(connection, site.id, first or start, (last or end) + MICROSECOND)
+
+
+def _amend(connection: Connection, site_id: int, start: datetime, **values: object) -> None:
+    connection.execute(
+        update(readings).where(readings.c.site_id == site_id, readings.c.start == start).values(values)
+    )
+
+
+def _hourly_changes(site_id: int, before: Sequence[Judged], after: Sequence[Judged]) -> list[_Values]:
+    totals = tally_hours(after)
+    for hour, counted in tally_hours(before).items():
+        totals[hour] = totals[hour].plus(counted, times=-1)
+    return [{"site_id": site_id, "start": hour, **change._asdict()} for hour, change in totals.items()]
+
+
+def _roll_up(connection: Connection, changes: Sequence[_Values]) -> None:
+    add = upsert(connection, hours)
+    sums = {name: hours.c[name] + add.excluded[name] for name in Totals._fields}
+    connection.execute(add.on_conflict_do_update(index_elements=["site_id", "start"], set_=sums), changes)
+
+
+def _summary(site: SiteRow, judged: Sequence[Judged], v_volts: float | None) -> _Values:
+    """The site's row once these readings, which are in order of start, are in."""
+    last = judged[-1]
+    latest: _Values = {"last_start": last.start, "last_end": last.end, "p_kw": last.p_kw}
+    latest |= {"q_kvar": last.q_kvar, "v_volts": v_volts, **_judgement(last)}
+    if site.last_start is not None and site.last_start > last.start:
+        latest = {name: getattr(site, name) for name in latest}
+    return latest | {
+        "added_at": min(site.added_at, judged[0].start),
+        "reported_until": max(site.reported_until or last.end, *(reading.end for reading in judged)),
+    }

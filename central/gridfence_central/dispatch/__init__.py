@@ -1,0 +1,1 @@
+"""Rolling envelopes: runs, the safe reissue, curtailment and publishing."""

@@ -1,0 +1,1 @@
+"""The service that an operator leaves running."""

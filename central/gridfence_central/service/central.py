@@ -1,0 +1,140 @@
+"""The whole service, put together from its settings."""
+
+import logging
+from contextlib import ExitStack
+from datetime import datetime
+from typing import Self
+
+from sqlalchemy.exc import SQLAlchemyError
+
+from gridfence_central.compliance import Event, Verdict
+from gridfence_central.compliance.history import load_events
+from gridfence_central.service.allocating import Allocating
+from gridfence_central.service.counters import Counters
+from gridfence_central.service.ingest import Ingest
+from gridfence_central.service.operations import Operations
+from gridfence_central.settings import Role, Settings
+from gridfence_central.store import open_store
+from gridfence_central.store.database import describe_fault
+from gridfence_central.web import HttpServer, create_app
+from gridfence_shared.clock import Clock, SystemClock
+from gridfence_shared.mqtt import Link
+from gridfence_shared.topics import Channel, every_site
+
+log = logging.getLogger(__name__)
+
+_CONNECT_S = 10
+
+
+class Central:
+    """One instance, in the roles that its settings give it. It can be started once.
+
+    With a `horizon`, that period is allocated in place of one that rolls forward.
+    """
+
+    operations: Operations
+    """What an operator can do, once it has started."""
+
+    def __init__(
+        self, settings: Settings, clock: Clock | None = None, horizon: tuple[datetime, datetime] | None = None
+    ) -> None:
+        self._settings, self._clock, self._horizon = settings, clock or SystemClock(), horizon
+        self._counters = Counters()
+        self._allocating: Allocating | None = None
+        self._running = ExitStack()
+        self.url: str | None = None
+        """Of the dashboard and the API, in the web role."""
+
+    def start(self, background: bool = True) -> None:
+        """Without `background`, ingest and HTTP run by themselves and all else waits for `tick`."""
+        settings, clock, counters = self._settings, self._clock, self._counters
+        with ExitStack() as parts:
+            store = parts.enter_context(open_store(settings.database))
+            link = self._make_link()
+            ingest = Ingest(store, link, settings, clock, counters)
+            needs_broker = settings.roles != {Role.WEB}
+
+            def checks() -> dict[str, bool]:
+                return {"broker": link.connected, "ingest": ingest.working} if needs_broker else {}
+
+            self.operations = Operations(store, settings, clock, counters, checks)
+            if Role.ALLOCATE in settings.roles:
+                self._allocating = Allocating(store, link, settings, clock, counters, self._horizon)
+            # The port comes before the leases and the broker, so that starting twice by mistake does no harm.
+            if Role.WEB in settings.roles:
+                self._serve(parts)
+            if needs_broker:
+                self._connect(parts, link, ingest, background)
+            self._running = parts.pop_all()
+
+    def tick(self) -> None:
+        """Do whatever is due by the clock: allocate, publish, model voltages, alert and prune."""
+        for duty in self._allocating.duties if self._allocating else ():
+            duty.work()
+
+    def stop(self) -> None:
+        self._running.close()
+
+    def wait_for_readings(self, count: int, timeout_s: float) -> bool:
+        """Until this instance has stored `count` readings since it started."""
+        return self._counters.wait_for("readings_stored", count, timeout_s)
+
+    def breaches(self) -> list[tuple[str, Event]]:
+        with self.operations.store.read() as connection:
+            return load_events(connection, Verdict.BREACH)
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def _make_link(self) -> Link:
+        """The only one, since a broker that takes client ids from certificates allows one for each."""
+        return Link(
+            self._settings.mqtt,
+            self._settings.instance,
+            persistent=True,
+            manual_ack=True,
+            max_queued=20_000,
+            max_in_flight=100,
+            on_connect=self._on_connect,
+        )
+
+    def _on_connect(self) -> None:
+        log.info("connected to the broker at %s:%d", self._settings.mqtt.host, self._settings.mqtt.port)
+        if self._allocating:
+            self._allocating.publisher.on_connect()
+
+    def _serve(self, parts: ExitStack) -> None:
+        server = HttpServer(create_app(self.operations), self._settings.http.host, self._settings.http.port)
+        server.start()
+        parts.callback(server.stop)
+        self.url = server.url
+
+    def _connect(self, parts: ExitStack, link: Link, ingest: Ingest, background: bool) -> None:
+        if Role.INGEST in self._settings.roles:
+            link.subscribe(every_site(Channel.TELEMETRY), ingest.receive, self._settings.ingest.group or "")
+        if allocating := self._allocating:
+            for channel in (Channel.ACK, Channel.REQUEST, Channel.STATUS):
+                link.subscribe(every_site(channel), ingest.receive)
+            parts.callback(_release, allocating)
+            with self.operations.store.explaining_faults():
+                allocating.renew()
+        parts.enter_context(link)
+        ingest.start()
+        parts.callback(ingest.stop)
+        if not background:
+            link.wait_connected(_CONNECT_S)  # Or the first tick would have nowhere to publish.
+        elif allocating:
+            parts.callback(allocating.stop)
+            for duty in allocating.duties:
+                duty.start()
+
+
+def _release(allocating: Allocating) -> None:
+    try:
+        allocating.ownership.release()
+    except SQLAlchemyError as error:
+        log.warning("the leases are left to expire: %s", describe_fault(error))
