@@ -61,7 +61,7 @@ def load_toml(path: Path, model: type[ModelT], overrides: Iterable[str] = ()) ->
         mend = "Put text in quotes, and Windows paths in 'single quotes'."
         raise InputError(path, f"not valid TOML: {error}", mend) from None
     for override in overrides:
-        _apply_override(table, override)
+        apply_override(table, override)
     return validate(table, model, path)
 
 
@@ -84,7 +84,7 @@ def did_you_mean(name: str, known: Sequence[str]) -> str:
     return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else '.'}"
 
 
-def _apply_override(table: dict[str, Any], override: str) -> None:
+def apply_override(table: dict[str, Any], override: str) -> None:
     key, equals, text = override.partition("=")
     *sections, name = key.strip().split(".")
     if not equals or not name:
