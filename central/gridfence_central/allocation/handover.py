@@ -1,0 +1,105 @@
+"""Issuing new envelopes while sites may still be using older ones.
+
+Room that is to move from one site to another is given up at once, but is handed over only when the old
+polygon is released. So the new polygons are cut until any mix of old and new is safe.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gridfence_central.allocation.geometry import DECIMALS, as_polygons, as_region, box, support
+from gridfence_central.allocation.outline import cut_to_shares
+from gridfence_central.allocation.result import IntervalAllocation
+from gridfence_central.allocation.rows import LEAST_ROOM, Rows, inherited_stress
+from gridfence_central.allocation.search import Finding, search
+from gridfence_central.allocation.secure import certificate, overload_flags
+from gridfence_central.allocation.situation import Situation
+from gridfence_central.allocation.terms import Terms
+from gridfence_central.network.arrays import Complexes, Reals
+from gridfence_shared.polygon import Polygon
+
+_ATTEMPTS = 4
+_ORIGIN = Polygon(((0.0, 0.0),))
+_SAME_KVA = 2 * 10**-DECIMALS
+_HELD_BACK = "room that other sites have not yet released"
+
+
+def hand_over(
+    situation: Situation, terms: Terms, wanted: IntervalAllocation, reserved: Sequence[Sequence[Polygon]]
+) -> IntervalAllocation:
+    """As much of `wanted` as is safe beside each site's `reserved` polygons."""
+    old = [Polygon.hull([(0, 0), *(v for each in polygons for v in each.vertices)]) for polygons in reserved]
+    if all(_holds(new, before) for new, before in zip(wanted.polygons, old, strict=True)):
+        return wanted
+    if not situation.idle.converged.all():
+        return wanted
+    held = as_region([polygon.vertices for polygon in old])
+    inherited = inherited_stress(situation, held)
+    found = _cut_until_safe(Rows(situation, inherited), terms, wanted, held) if inherited.converged else None
+    # What lies in both the old and the new polygon adds nothing to the old.
+    overlaps = (new.intersection(before) or _ORIGIN for new, before in zip(wanted.polygons, old, strict=True))
+    polygons, finding = found or (tuple(overlaps), inherited)
+    flags = wanted.certificate.flags
+    if (inherited.stress > Rows(situation, inherited_stress(situation)).allowed).any():
+        flags += overload_flags(situation.limits, inherited, "reserved: envelopes still in use can break")
+    cores = as_polygons(box(terms.core_low, terms.core_high))
+    if cut := sum(
+        _holds(a, core) and not _holds(b, core)
+        for a, b, core in zip(wanted.polygons, polygons, cores, strict=True)
+    ):
+        flags += (f"cores shrunk: {cut} sites wait for room that others have not yet released",)
+    less = [
+        b.p_range_kw[1] < a.p_range_kw[1] - _SAME_KVA for a, b in zip(wanted.polygons, polygons, strict=True)
+    ]
+    return IntervalAllocation(
+        polygons,
+        tuple(
+            _HELD_BACK if is_less else reason for reason, is_less in zip(wanted.binding, less, strict=True)
+        ),
+        tuple(map(_firm_export_kw, polygons, cores, wanted.firm_export_kw or ())),
+        replace(certificate(situation.limits, finding, flags), held_back=polygons != wanted.polygons),
+    )
+
+
+def _cut_until_safe(
+    rows: Rows, terms: Terms, wanted: IntervalAllocation, held: Complexes
+) -> tuple[tuple[Polygon, ...], Finding] | None:
+    region, polygons = as_region([polygon.vertices for polygon in wanted.polygons]), wanted.polygons
+    cores = box(terms.core_low, terms.core_high)
+    for attempt in range(_ATTEMPTS + 1):
+        both = np.hstack([region, held])
+        finding = search(rows.situation, both, rows.allowed)
+        if finding.is_within(rows.allowed):
+            return polygons, finding
+        if attempt == 0:
+            rows.cover(both)
+            rows.refresh(held)
+        rows.cut_off(finding, overshoot=0.1 * attempt**2)
+        shares = _rationed_shares(rows.gradient, rows.room - LEAST_ROOM, [held, cores, region])
+        rings = cut_to_shares(region, rows.gradient, shares, terms.reactive)
+        polygons = as_polygons(np.round(rings, DECIMALS))
+        region = as_region([polygon.vertices for polygon in polygons])
+    return None
+
+
+def _rationed_shares(gradient: Complexes, room: Reals, tiers: Sequence[Complexes]) -> Reals:
+    """The first tier's use of each row, and then as much of each later tier's as fits, pro rata."""
+    shares = support(gradient, tiers[0])
+    for tier in tiers[1:]:
+        more = np.maximum(support(gradient, tier) - shares, 0)
+        fits = (room - shares.sum(axis=1)) / np.maximum(more.sum(axis=1), 1e-300)
+        shares = shares + more * fits.clip(0, 1)[:, None]
+    return shares
+
+
+def _holds(outer: Polygon, inner: Polygon) -> bool:
+    return all(outer.contains(vertex, _SAME_KVA) for vertex in inner.vertices)
+
+
+def _firm_export_kw(polygon: Polygon, core: Polygon, wanted_kw: float) -> float:
+    if not wanted_kw or all(polygon.contains((wanted_kw, q), _SAME_KVA) for q in core.q_range_kvar):
+        return wanted_kw
+    _, reach_kw = polygon.p_range_over(*core.q_range_kvar) or (0.0, 0.0)
+    return min(wanted_kw, max(reach_kw, 0.0))

@@ -1,0 +1,128 @@
+"""The search for the corners of a region that stress the feeder most in AC. It is evidence, and not proof.
+
+For each face near its limit every player goes to its worst vertex. The AC solution there gives a new
+gradient, and so new vertices, until they settle.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gridfence_central.allocation.geometry import use
+from gridfence_central.allocation.situation import Situation, Solved
+from gridfence_central.network.arrays import Complexes, Indices, Reals
+
+_BATCH = 48
+_STEPS = (1.0, 1.0, 1.0, 0.5)
+"""Vertices that never settle straddle a maximum on an edge, which the half step finds."""
+_SETTLED = 2e-6
+_NEAR = 1e-3
+_TILT = np.exp(0.08j)
+
+
+class Cut(NamedTuple):
+    """Tangents to limits that were broken: stress is about `offset` plus the sites' use of `gradient`."""
+
+    faces: Indices
+    gradient: Complexes
+    offset: Reals
+    excess: Reals
+
+
+@dataclass
+class Finding:
+    stress: Reals
+    """By limit: the worst that was seen."""
+    converged: bool = True
+    cuts: list[Cut] = field(default_factory=list)
+
+    def is_within(self, allowed: Reals) -> bool:
+        return self.converged and bool((self.stress <= allowed).all())
+
+
+def search(
+    situation: Situation, region: Complexes, allowed: Reals, extra: Complexes | None = None
+) -> Finding:
+    """The worst stresses while each site is anywhere in its set. `extra` are more scenarios to try."""
+    climber = _Climber(situation, region, allowed)
+    if extra is not None:
+        climber.visit(extra)
+    limits = situation.limits
+    faces, predicted, doubt = situation.screen(region, allowed)
+    order = np.argsort(allowed[limits.limit_of[faces]] - predicted, kind="stable")
+    faces, predicted, doubt = faces[order], predicted[order], doubt[order]
+    if not len(faces):
+        climber.visit(
+            situation.worst_corners(np.outer([1, -1], np.ones(limits.spread.shape[0], complex)), region)
+        )
+    reach = predicted - situation.idle_stress(faces)
+    gradient = limits.no_load_gradient(faces).astype(np.complex64)
+    pending = np.arange(len(faces))
+    while len(pending) and climber.finding.converged:
+        # Half from the top and half from all over, so that the batch also vouches for faces elsewhere.
+        spaced = np.linspace(0, len(pending) - 1, _BATCH // 2).astype(int)
+        picked = np.union1d(
+            np.arange(min(_BATCH // 2 if len(pending) > _BATCH else _BATCH, len(pending))), spaced
+        )
+        batch, pending = pending[picked], np.delete(pending, picked)
+        corners, solved = climber.climb(faces[batch], gradient[batch])
+        # A face is cleared by a solved scenario that is nearly its own worst, and well within its limit.
+        limit = limits.limit_of[faces[pending]]
+        gap = (
+            reach[pending]
+            - corners.astype(np.complex64).view(np.float32) @ gradient[pending].view(np.float32).T
+        )
+        seen = limits.face_stress(faces[pending], solved.quantities[:, limits.quantity[limit]])
+        estimate = (seen + (1 + 2 * limits.nonlinearity) * gap).min(axis=0)
+        pending = pending[estimate + _NEAR + 0.1 * doubt[pending] > allowed[limit]]
+    return climber.finding
+
+
+class _Climber:
+    def __init__(self, situation: Situation, region: Complexes, allowed: Reals) -> None:
+        self._situation, self._region, self._allowed = situation, region, allowed
+        self.finding = Finding(situation.limits.stress(situation.idle.quantities[0]))
+
+    def visit(self, corners: Complexes, start: Complexes | None = None) -> Solved:
+        solved = self._situation.solve(corners, start)
+        stress = self._situation.limits.stress(solved.quantities[solved.converged])
+        self.finding.stress = np.maximum(self.finding.stress, stress.max(axis=0, initial=-np.inf))
+        self.finding.converged &= bool(solved.converged.all())
+        return solved
+
+    def climb(self, faces: Indices, gradient: Complexes) -> tuple[Complexes, Solved]:
+        """Follow each face's limit uphill. Returns the first scenarios."""
+        situation = self._situation
+        first_corners = corners = situation.worst_corners(gradient, self._region)
+        first = solved = self.visit(corners)
+        for number, step in enumerate(_STEPS):
+            if not solved.converged.all():
+                break
+            excess, gradient = self._tangents(faces, corners, solved)
+            target = situation.worst_corners(gradient, self._region)
+            gain = use(gradient, target - corners).sum(axis=1)
+            near = excess + 3 * gain > -_NEAR
+            moving = np.flatnonzero(near & (gain > _SETTLED))
+            corners = (corners + step * (target - corners))[moving]
+            if number == 0:
+                # An edge along a share is level in the linear model, so either end may be the worse in AC.
+                tilted = np.vstack([gradient[near] * _TILT, gradient[near] / _TILT])
+                corners = np.vstack([corners, situation.worst_corners(tilted, self._region)])
+                moving = np.concatenate([moving, *[np.flatnonzero(near)] * 2])
+            if not len(moving):
+                break
+            faces, solved = faces[moving], self.visit(corners, solved.voltage[moving])
+        return first_corners, first
+
+    def _tangents(self, faces: Indices, corners: Complexes, solved: Solved) -> tuple[Reals, Complexes]:
+        limits, sites = self._situation.limits, self._situation.site_count
+        limit = limits.limit_of[faces]
+        phasor = solved.quantities[np.arange(len(faces)), limits.quantity[limit]]
+        gradient = self._situation.gradients(limit, np.exp(1j * np.angle(phasor)), solved)
+        stress = (np.abs(phasor) - limits.bound[limit]) * limits.scale[limit]
+        excess = stress - self._allowed[limit]
+        if (broken := excess > 0).any():
+            offset = stress - use(gradient[:, :sites], corners[:, :sites]).sum(axis=1)
+            self.finding.cuts.append(Cut(faces[broken], gradient[broken], offset[broken], excess[broken]))
+        return excess, gradient

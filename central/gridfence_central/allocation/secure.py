@@ -1,0 +1,112 @@
+"""The secure method for one interval: targets, shares, polygons, and certification in AC."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from gridfence_central.allocation.geometry import DECIMALS, as_polygons, box, simplify, support
+from gridfence_central.allocation.limits import Limits
+from gridfence_central.allocation.outline import binding_limits, cut_to_shares
+from gridfence_central.allocation.programme import SolverError
+from gridfence_central.allocation.result import Certificate, IntervalAllocation
+from gridfence_central.allocation.rows import Rows, inherited_stress
+from gridfence_central.allocation.search import Finding, search
+from gridfence_central.allocation.shares import divide, ideal_fractions
+from gridfence_central.allocation.situation import Situation
+from gridfence_central.allocation.targets import Kernel, choose_kernel, shrunk
+from gridfence_central.allocation.terms import Terms
+from gridfence_central.network.arrays import Complexes
+from gridfence_central.study.file import Method
+
+log = logging.getLogger(__name__)
+
+_SPREADS = (0.16, 0.06, 0.02)
+_SLACK_SHARED = (0.9, 0.8, 0.6, 0.3, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+"""For each attempt at certification, the part of a row's slack that the polygons may spread into."""
+
+
+def allocate_securely(situation: Situation, terms: Terms, method: Method) -> IntervalAllocation:
+    if not situation.idle.converged.all():
+        return _nothing(terms, Certificate(False, flags=("overloaded: the power flow does not converge",)))
+    inherited = inherited_stress(situation)
+    flags = overload_flags(situation.limits, inherited, "overloaded: other customers alone break")
+    rows = Rows(situation, inherited)
+    try:
+        found = _certified_region(rows, terms, method) if inherited.converged else None
+    except SolverError as error:
+        log.warning("the allocation programme was not solved: %s", error)
+        found = None
+    if found is None:
+        flags += ("no room: no larger envelopes could be certified",)
+        return _nothing(terms, certificate(situation.limits, inherited, flags))
+    kernel, region, finding = found
+    cut = (kernel.core_low != terms.core_low) | (kernel.core_high != terms.core_high)
+    if cut.any():
+        flags += (f"cores shrunk: the demand or firm export of {cut.sum()} sites does not fit",)
+    limit = rows.limit
+    return IntervalAllocation(
+        as_polygons(region),
+        binding_limits(
+            region, rows.gradient, rows.room, terms, lambda row: situation.limits.describe(limit[row])
+        ),
+        tuple(np.minimum(terms.firm_export_kw, kernel.core_high.real).tolist()),
+        certificate(situation.limits, finding, flags),
+    )
+
+
+def certificate(limits: Limits, finding: Finding, flags: tuple[str, ...]) -> Certificate:
+    return Certificate(finding.converged, *limits.extremes(finding.stress), flags)
+
+
+def overload_flags(limits: Limits, inherited: Finding, opening: str) -> tuple[str, ...]:
+    broken = int((inherited.stress > 0).sum())
+    if not broken:
+        return ()
+    more = f", and {broken - 1} more" if broken > 1 else ""
+    return (f"{opening} the limit on {limits.describe(int(inherited.stress.argmax()))}{more}",)
+
+
+def _certified_region(rows: Rows, terms: Terms, method: Method) -> tuple[Kernel, Complexes, Finding] | None:
+    kernel = _best_kernel(rows, terms, method)
+    for attempt, slack_shared in enumerate(_SLACK_SHARED):
+        region = _polygons(rows, kernel, terms, method, slack_shared)
+        finding = search(rows.situation, region, rows.allowed)
+        if finding.is_within(rows.allowed):
+            return kernel, region, finding
+        rows.cut_off(finding, overshoot=0.25 * 2**attempt - 0.25)
+        if not finding.cuts or attempt >= 6:
+            terms, kernel = shrunk(terms, 0.6), replace(kernel, targets=0.6 * kernel.targets)
+        kernel = choose_kernel(rows.gradient, rows.room, terms, method, kernel, 0)
+    return None
+
+
+def _best_kernel(rows: Rows, terms: Terms, method: Method) -> Kernel:
+    """Alternate between the programme and new tangents, with ever finer candidates."""
+    rows.cover(box(terms.low, terms.high))
+    kernel = choose_kernel(rows.gradient, rows.room, terms, method, None, 0)
+    for spread in _SPREADS:
+        rows.refresh(kernel.region(terms.reactive))
+        kernel = choose_kernel(rows.gradient, rows.room, terms, method, kernel, spread)
+    return kernel
+
+
+def _polygons(rows: Rows, kernel: Kernel, terms: Terms, method: Method, slack_shared: float) -> Complexes:
+    """The vertices as they will be published."""
+    inner = kernel.region(terms.reactive)
+    if not slack_shared:
+        return np.round(inner, DECIMALS)
+    gradient = rows.gradient
+    floors = support(gradient, inner)
+    total = slack_shared * rows.room + (1 - slack_shared) * floors.sum(axis=1)
+    shares = divide(total, floors, ideal_fractions(gradient, method.shares))
+    low = np.where(terms.reactive, terms.low, terms.low.real + 1j * kernel.core_low.imag)
+    high = np.where(terms.reactive, terms.high, terms.high.real + 1j * kernel.core_high.imag)
+    rings = simplify(cut_to_shares(box(low, high), gradient, shares, terms.reactive))
+    return np.round(np.hstack([rings, inner]), DECIMALS)
+
+
+def _nothing(terms: Terms, certificate: Certificate) -> IntervalAllocation:
+    count = len(terms.low)
+    origins = as_polygons(np.zeros((count, 1), complex))
+    return IntervalAllocation(origins, (certificate.flags[-1],) * count, (0.0,) * count, certificate)

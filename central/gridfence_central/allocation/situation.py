@@ -1,0 +1,109 @@
+"""The feeder in one interval: what is fixed, what is uncertain, and the AC solution as the players move."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridfence_central.allocation.geometry import support, worst_points
+from gridfence_central.allocation.limits import SIDES, Limits
+from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
+from gridfence_central.study import Forecast
+
+_BLOCK_VALUES = 2_000_000
+INSCRIBED = np.cos(np.pi / SIDES)
+
+
+class Solved(NamedTuple):
+    """One row for each scenario."""
+
+    kva: Complexes
+    voltage: Complexes
+    quantities: Complexes
+    converged: Mask
+
+
+class Screened(NamedTuple):
+    faces: Indices
+    stress: Reals
+    """The most that the linear model predicts."""
+    doubt: Reals
+    """How much more the AC solution might show."""
+
+
+class Situation:
+    def __init__(self, limits: Limits, forecast: Forecast, index: int) -> None:
+        case = limits.case
+        self.limits, self.site_count = limits, len(case.sites)
+        fraction = case.study.demand.background_uncertainty
+        customers = case.sites.inject(0.0, forecast.demand_kva[index])
+        ders = forecast.der_kva[index]
+        bands = [customers * fraction, ders * fraction]
+        if not case.der_is_forecast:  # Anywhere from nothing to the file's output.
+            ders = bands[1] = ders * (1 + fraction) / 2
+        band = np.concatenate(bands)[limits.uncertain]
+        self._band = np.abs(band.real) + 1j * np.abs(band.imag)
+        self._fixed_kva = np.concatenate([customers, ders]) @ case.feeder.spread
+        self._source_pu = forecast.source_pu[index]
+        self._start: Complexes | None = None
+        self.idle = self.solve(np.zeros((1, limits.spread.shape[0]), complex))
+        """With every site at (0, 0) and everyone else as forecast."""
+        self._start = self.idle.voltage
+
+    @property
+    def is_certain(self) -> bool:
+        return not self._band.any()
+
+    def solve(self, players_kva: Complexes, start: Complexes | None = None) -> Solved:
+        circuit = self.limits.circuit
+        kva = self._fixed_kva + self.limits.to_ports(players_kva)
+        voltage, converged = circuit.power_flow(kva, self._source_pu, self._start if start is None else start)
+        return Solved(kva, voltage, circuit.quantities(kva, self._source_pu, voltage), converged)
+
+    def gradients(self, limit: Indices, direction: Complexes, solved: Solved) -> Complexes:
+        """The exact gradient by player of one limit's stress along `direction`, in each scenario."""
+        limits = self.limits
+        scaled = direction * limits.scale[limit]
+        return limits.from_ports(
+            limits.circuit.gradients(limits.quantity[limit], scaled, solved.kva, solved.voltage)
+        )
+
+    def worst_corners(self, gradient: Complexes, region: Complexes) -> Complexes:
+        """Rows by players: where everyone must be to stress each row most."""
+        sites, others = gradient[:, : self.site_count], gradient[:, self.site_count :]
+        band = np.copysign(self._band.real, others.real) + 1j * np.copysign(self._band.imag, others.imag)
+        return np.hstack([worst_points(sites, region), band])
+
+    def background_use(self, gradient: Complexes) -> Reals:
+        others = gradient[:, self.site_count :]
+        return np.abs(others.real) @ self._band.real + np.abs(others.imag) @ self._band.imag
+
+    def reach(self, gradient: Complexes, region: Complexes) -> Reals:
+        """The most that the players together can use of each row."""
+        sites: Reals = support(gradient[:, : self.site_count], region).sum(axis=1)
+        return sites + self.background_use(gradient)
+
+    def idle_stress(self, faces: Indices) -> Reals:
+        limits = self.limits
+        return limits.face_stress(faces, self.idle.quantities[0, limits.quantity[limits.limit_of[faces]]])
+
+    def screen(self, region: Complexes, allowed: Reals, known: Indices | None = None) -> Screened:
+        """The faces, other than those `known`, whose limits `region` might push past what is `allowed`."""
+        limits = self.limits
+        radius = np.concatenate([np.abs(region).max(axis=1), np.abs(self._band)]).astype(np.float32)
+        swing = (limits.magnitude @ radius)[limits.quantity] * np.abs(limits.scale)
+        # Other customers' currents rise as the sites pull their voltage down.
+        idle_current = np.abs(self.idle.quantities[0, limits.quantity]) * limits.scale * limits.is_current
+        doubt = limits.nonlinearity * (swing + idle_current)
+        possible = (limits.stress(self.idle.quantities[0]) + swing + doubt > allowed)[limits.limit_of]
+        if known is not None:
+            possible[known] = False
+        faces = np.flatnonzero(possible)
+        stress = self.idle_stress(faces)
+        size = max(_BLOCK_VALUES // len(radius), 1)
+        for first in range(0, len(faces), size):
+            stress[first : first + size] += self.reach(
+                limits.no_load_gradient(faces[first : first + size]), region
+            )
+        limit = limits.limit_of[faces]
+        near = stress + doubt[limit] > allowed[limit]
+        return Screened(faces[near], stress[near], doubt[limit][near])

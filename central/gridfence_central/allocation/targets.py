@@ -1,0 +1,130 @@
+"""Choosing each site's kernel: its core, and a target point for export and perhaps one for import.
+
+A site's worst use of a row over its kernel is `max(core's use, target's use)`. The programme offers each
+target a few candidate points, at which that is exact, and later rounds offer finer ones around its choice.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridfence_central.allocation.geometry import box, support, truncate
+from gridfence_central.allocation.programme import Capacity, Claims, best_mix
+from gridfence_central.allocation.terms import Terms
+from gridfence_central.network.arrays import Complexes, Mask, Reals
+from gridfence_central.study.file import Method
+
+_FIRST_ANGLES = np.radians([-55.0, -35.0, -17.0, 0.0, 25.0])
+_FIRST_STEPS = np.geomspace(0.004, 1, 10)
+_NEAR_STEPS = np.array([-4.0, -2.0, -1.0, -0.3, 0.3, 1.0, 2.0, 4.0])
+_STEEPEST = np.radians(80)
+_KVAR_COST = 1e-3
+"""In kW: enough that no target uses reactive power for nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    core_low: Complexes
+    core_high: Complexes
+    targets: Complexes
+    """Export and perhaps import, by sites."""
+    tight: Mask
+    """The rows that it fills."""
+
+    def region(self, reactive: Mask) -> Complexes:
+        """A site without reactive control must be able to reach its targets at any Q of its core."""
+        points = [box(self.core_low, self.core_high)]
+        for q_kvar in (self.core_low.imag, self.core_high.imag)[: 1 if reactive.all() else 2]:
+            points.append(np.where(reactive, self.targets, self.targets.real + 1j * q_kvar).T)
+        return np.hstack(points)
+
+
+def choose_kernel(
+    gradient: Complexes, room: Reals, terms: Terms, method: Method, last: Kernel | None, spread: float
+) -> Kernel:
+    """The best kernel within the rows. Candidates lie `spread` radians about the `last` one's targets.
+
+    With no spread, the targets can only draw back.
+    """
+    tight = np.zeros(len(room), bool)
+    if last:
+        tight[: len(last.tight)] = last.tight
+    low, high = _fitted_cores(gradient, room, terms, tight)
+    paid = support(gradient, box(low, high))
+    spare = np.maximum(room - paid.sum(axis=1), 0)
+    paid -= ~terms.reactive * np.maximum(gradient.imag * low.imag, gradient.imag * high.imag)
+    sides = 2 if method.import_weight > 0 else 1
+    # Import is export turned through half a circle, so both are worked out as export.
+    sign = np.array([1.0, -1.0])[:sides].repeat(len(low))
+    base_kw = np.concatenate([high.real, -low.real][:sides])
+    most_kw = np.concatenate([terms.high.real, -terms.low.real][:sides])
+    kvar = np.tile(terms.high.imag * terms.reactive, sides)
+    around = None if last is None else last.targets.ravel() * sign
+    points = _candidates(base_kw, most_kw, kvar, around, spread)
+    claims = Claims(
+        points * sign[:, None],
+        points.real - base_kw[:, None] - _KVAR_COST * np.abs(points.imag),
+        np.where(sign > 0, base_kw, 0),
+        np.concatenate([terms.weight, terms.weight * method.import_weight][:sides]),
+        _steps(most_kw - base_kw, None if around is None else around.real - base_kw, spread),
+    )
+    capacity = Capacity(np.tile(gradient, sides), spare, np.tile(paid, sides))
+    mix = best_mix(claims, capacity, method.objective, tight)
+    targets = (base_kw + (mix.weights * (points - base_kw[:, None])).sum(axis=1)) * sign
+    return Kernel(low, high, targets.reshape(sides, -1), mix.tight)
+
+
+def shrunk(terms: Terms, factor: float) -> Terms:
+    """Terms that allow only `factor` of each core."""
+    return replace(
+        terms,
+        core_low=_scaled(terms.core_low, factor, factor),
+        core_high=_scaled(terms.core_high, factor, factor),
+    )
+
+
+def _candidates(
+    base_kw: Reals, most_kw: Reals, kvar: Reals, around: Complexes | None, spread: float
+) -> Complexes:
+    if around is None:
+        p_kw, angles = most_kw[:, None], np.broadcast_to(_FIRST_ANGLES, (len(kvar), len(_FIRST_ANGLES)))
+        # At the connection limit a steep ray is cut to the corner, so each also ends where it leaves the box.
+        p_kw = np.minimum(p_kw, kvar[:, None] / np.maximum(np.abs(np.tan(angles)), 1e-9))
+        p_kw = np.where(angles == 0, most_kw[:, None], p_kw).clip(base_kw[:, None])
+        points = p_kw + 1j * (p_kw * np.tan(angles)).clip(-kvar[:, None], kvar[:, None])
+        return np.hstack([points, (most_kw - 1j * kvar)[:, None]])
+    here = np.maximum(around.real, base_kw) + 1j * around.imag
+    if not spread:
+        return here[:, None]
+    angles = (np.angle(here)[:, None] + spread * np.array([-1, 0, 1, -1, 0, 1])).clip(-_STEEPEST, _STEEPEST)
+    further_kw = np.minimum(here.real * (1 + 4 * spread) + spread * most_kw, most_kw)
+    p_kw = np.stack([here.real, further_kw], axis=1).repeat(3, axis=1)
+    return p_kw + 1j * (p_kw * np.tan(angles)).clip(-kvar[:, None], kvar[:, None])
+
+
+def _steps(most_kw: Reals, last_kw: Reals | None, spread: float) -> Reals:
+    if last_kw is None:
+        return np.outer(most_kw, _FIRST_STEPS)
+    near_kw = np.outer(
+        np.maximum(last_kw, most_kw * _FIRST_STEPS[0]), np.exp(_NEAR_STEPS * max(spread, 0.02))
+    )
+    return np.hstack([np.minimum(near_kw, most_kw[:, None]), most_kw[:, None]])
+
+
+def _fitted_cores(gradient: Complexes, room: Reals, terms: Terms, tight: Mask) -> tuple[Complexes, Complexes]:
+    """The cores, shrunk fairly towards (0, 0) if they do not all fit. Export and demand shrink apart."""
+    low, high = terms.core_low, terms.core_high
+    export_use = np.maximum(gradient.real * high.real, 0)
+    uses = np.hstack([export_use, support(gradient, box(low, 1j * high.imag))])
+    over = uses.sum(axis=1) > room
+    if not over.any():
+        return low, high
+    ones = np.ones((uses.shape[1], 1))
+    claims = Claims(ones + 0j, ones, 0 * ones[:, 0], np.tile(terms.weight, 2), ones * _FIRST_STEPS)
+    mix = best_mix(claims, Capacity(uses[over] + 0j, room[over]), "fair", tight[over])
+    export, demand = mix.weights.reshape(2, -1)
+    return _scaled(low, demand, demand), _scaled(high, export, demand)
+
+
+def _scaled(points: Complexes, p_factor: Reals | float, q_factor: Reals | float) -> Complexes:
+    return truncate(points.real * p_factor) + 1j * truncate(points.imag * q_factor)

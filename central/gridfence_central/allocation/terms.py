@@ -1,0 +1,118 @@
+"""What each site may have, and must have, in one interval: the bounds (27)-(28) and the core."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridfence_central.allocation.geometry import truncate
+from gridfence_central.network.arrays import Complexes, Mask, Reals
+from gridfence_central.study import Case, Sites, Window
+from gridfence_shared.config import did_you_mean
+from gridfence_shared.errors import InputError
+from gridfence_shared.messages import MessageError, Request
+from gridfence_shared.text import read_text
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """Intervals by sites, with NaN where there is no bound.
+
+    A request never cuts into the core. The operator's `export_cap_kw` cuts firm export too.
+    """
+
+    request_min_kw: Reals | None = None
+    request_max_kw: Reals | None = None
+    export_cap_kw: Reals | None = None
+
+    @classmethod
+    def from_requests(cls, requests: Iterable[Request], sites: Sites, window: Window) -> "Bounds":
+        """Each interval takes the widest of the ranges that overlap it. A site's latest request wins."""
+        low_kw, high_kw = np.full((2, window.count, len(sites)), np.nan)
+        latest = {sites.index(each.site): each for each in sorted(requests, key=lambda each: each.issued_at)}
+        for site, request in latest.items():
+            for span in request.intervals:
+                first = max((span.start - window.start) // window.interval, 0)
+                rows = slice(first, max(-((window.start - span.end) // window.interval), 0))
+                low_kw[rows, site] = np.fmin(low_kw[rows, site], span.p_min_kw)
+                high_kw[rows, site] = np.fmax(high_kw[rows, site], span.p_max_kw)
+        return cls(low_kw, high_kw)
+
+    def at(self, index: int, site_count: int) -> Reals:
+        """The three bounds by site."""
+        each = (self.request_min_kw, self.request_max_kw, self.export_cap_kw)
+        return np.array([np.full(site_count, np.nan if bound is None else bound[index]) for bound in each])
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Two nested rectangles for each site, by their lower left and upper right corners. Both hold (0, 0)."""
+
+    low: Complexes
+    high: Complexes
+    core_low: Complexes
+    core_high: Complexes
+    firm_export_kw: Reals
+    reactive: Mask
+    weight: Reals
+    ceiling: tuple[str, ...]
+    """Why each site's export can go no higher than `high`."""
+
+
+def interval_terms(case: Case, energised: Mask, demand_kva: Complexes, bounds: Reals) -> Terms:
+    sites = case.sites
+    request_min_kw, request_max_kw, export_cap_kw = bounds
+    most_kw = truncate(np.fmin(sites.max_export_kw, export_cap_kw.clip(0)) * energised)
+    least_kw, kvar = -truncate(sites.max_import_kw), truncate(sites.max_kvar)
+    firm_kw = np.minimum(truncate(sites.firm_export_kw), most_kw)
+    band = -sites.total(demand_kva) * (1 + case.study.demand.uncertainty)
+    band = band + 1e-4 * (np.sign(band.real) + 1j * np.sign(band.imag))  # So that truncating cannot cut it.
+    core_p = np.minimum(band.real, -sites.firm_import_kw), np.maximum(band.real, firm_kw)
+    core_q = np.minimum(band.imag, 0) - sites.firm_kvar, np.maximum(band.imag, 0) + sites.firm_kvar
+    core_low, core_high = (
+        truncate(p).clip(least_kw, most_kw) + 1j * truncate(q).clip(-kvar, kvar)
+        for p, q in zip(core_p, core_q, strict=True)
+    )
+    low_kw = np.minimum(np.fmax(least_kw, truncate(request_min_kw)), core_low.real)
+    high_kw = np.maximum(np.fmin(most_kw, truncate(request_max_kw)), core_high.real)
+    ceiling = np.select(
+        [~energised, high_kw < most_kw, export_cap_kw < sites.max_export_kw],
+        ["the site is not energised", "the site's own request", "the operator's cap"],
+        "connection limit",
+    )
+    return Terms(
+        low_kw + 1j * np.where(sites.reactive, -kvar, core_low.imag),
+        high_kw + 1j * np.where(sites.reactive, kvar, core_high.imag),
+        core_low,
+        core_high,
+        firm_kw,
+        sites.reactive,
+        sites.weight,
+        tuple(ceiling.tolist()),
+    )
+
+
+def energised_sites(case: Case) -> Mask:
+    terminals = np.bincount(
+        [each.customer for each in case.feeder.terminals], minlength=len(case.feeder.customers)
+    )
+    return np.asarray(case.sites.total(terminals) > 0)
+
+
+def study_requests(case: Case) -> list[Request]:
+    """The requests in the study's file of them: JSON Lines, as the sites send them."""
+    path = case.study.participants.requests
+    requests = []
+    for number, line in enumerate(read_text(path).split("\n") if path else (), start=1):
+        if not line.strip():
+            continue
+        place = f"{path}, line {number}"
+        try:
+            requests.append(request := Request.decode(line, limit_bytes=None))
+        except MessageError as error:
+            raise InputError(place, str(error), "Each line must be one site's request.") from None
+        if request.site.lower() not in case.sites.names:
+            raise InputError(
+                place, f"{request.site!r} is not a participant", did_you_mean(request.site, case.sites.names)
+            )
+    return requests

@@ -1,0 +1,77 @@
+"""`gridfence allocate`"""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gridfence_shared.cli import JsonFlag, Overrides, print_json
+
+if TYPE_CHECKING:
+    from gridfence_central.allocation import Allocation
+
+
+def allocate(
+    study: Annotated[Path, typer.Argument(help="The study file.")],
+    out: Annotated[
+        Path, typer.Option(help="FILE.jsonl for polygons, or FILE.csv for export and import limits.")
+    ],
+    workers: Annotated[int | None, typer.Option(min=1, help="Processes to use. Default: one a core.")] = None,
+    overrides: Overrides = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Compute an operating envelope for each site and interval of a study."""
+    from gridfence_central.allocation import Allocator, allocate_parts
+    from gridfence_central.allocation.output import write_csv, write_jsonl
+    from gridfence_central.allocation.progress import progress_bar
+    from gridfence_central.allocation.summary import Summary
+    from gridfence_central.study import load_case, load_study
+
+    _check_output(out)
+    case = load_case(load_study(study, overrides))
+    window = case.window()
+    case.check_forecast(window)
+    summary = Summary(len(case.sites))
+
+    def parts() -> Iterator["Allocation"]:
+        with progress_bar("Allocating") as report:
+            report(0, window.count)
+            for part in allocate_parts(Allocator(case), window, workers):
+                summary.add(part)
+                report(summary.intervals, window.count)
+                yield part
+
+    if out.suffix.lower() == ".csv":
+        write_csv(out, parts())
+    else:
+        write_jsonl(out, parts(), datetime.now(UTC))
+    result = {"out": str(out), "method": case.study.allocation.method} | summary.as_json()
+    if as_json:
+        print_json(result)
+    else:
+        print("\n".join(_lines(result)))
+
+
+def _check_output(out: Path) -> None:
+    from gridfence_shared.errors import InputError
+
+    if out.is_dir() or out.suffix.lower() not in (".jsonl", ".csv"):
+        raise InputError(out, "--out must name a .jsonl or a .csv file", "Try envelopes.jsonl.")
+
+
+def _lines(result: dict[str, Any]) -> Iterator[str]:
+    yield "Wrote {out}: {sites} sites, {intervals} intervals, {method} method.".format_map(result)
+    yield "Room: {export_kwh} kWh of export and {import_kwh} kWh of import.".format_map(result)
+    yield "The least-served site may export {least_site_export_kw} kW on average.".format_map(result)
+    if result["v_max_pu"] is not None:
+        yield "Worst case in AC: {v_min_pu:.4f} to {v_max_pu:.4f} pu, loading {loading:.1%}.".format_map(
+            result
+        )
+    yield "Export is most often bound by:"
+    for limit, count in result["binding"].items():
+        yield f"  {count / (result['sites'] * result['intervals']):4.0%}  {limit}"
+    if result["flags"]:
+        yield "{flagged_intervals} of {intervals} intervals are flagged:".format_map(result)
+        yield from (f"  {flag}" for flag in result["flags"])

@@ -1,0 +1,107 @@
+"""Compiling a feeder in a private OpenDSS engine, and settling its taps."""
+
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal
+
+from gridfence_central.network.extraction import DER_CLASSES, extract_feeder
+from gridfence_central.network.feeder import Feeder
+from gridfence_central.network.script import GUARDED_CLASSES, Command, ScriptReader, Vocabulary
+from gridfence_shared.errors import InputError
+
+PANDAPOWER_PREFIX = "pandapower:"
+Taps = Literal["base-case", "neutral"]
+
+_lock = threading.Lock()
+
+
+def load_feeder(
+    source: Path | str, *, source_pu: float | None = None, taps: Taps = "base-case", existing_der: bool = True
+) -> Feeder:
+    """Read an OpenDSS script, a pandapower `.json` file, or `pandapower:NAME` for a network that it bundles.
+
+    Taps and capacitors settle on the file's own loads, and are then held.
+    """
+    place = str(source)
+    with _empty_engine() as (engine, reader):
+        if place.startswith(PANDAPOWER_PREFIX) or place.lower().endswith(".json"):
+            from gridfence_central.network.from_pandapower import pandapower_script
+
+            _run(engine, (Command(place, text) for text in pandapower_script(place, PANDAPOWER_PREFIX)))
+        else:
+            _run(engine, reader.read(Path(source)))
+        if not engine.NumCircuits:
+            raise InputError(place, "the file defines no circuit", "Name the feeder's master file.")
+        _settle(engine, place, source_pu, taps, existing_der)
+        return extract_feeder(engine.ActiveCircuit, place)
+
+
+def _settle(engine: Any, place: str, source_pu: float | None, taps: Taps, existing_der: bool) -> None:
+    def run(*texts: str) -> None:
+        _run(engine, (Command(place, text) for text in texts))
+
+    # An inverter's own volt-watt response is not the network's to rely on.
+    ignored = ("invcontrol", "expcontrol", *(() if existing_der else DER_CLASSES))
+    run(*(f"batchedit {kind}..* enabled=no" for kind in ignored))
+    run(*(f"batchedit {kind}..* vminpu=0.5 vmaxpu=2" for kind in DER_CLASSES))
+    if source_pu is not None:
+        run(f"batchedit vsource..* pu={source_pu}")
+    if taps == "neutral":
+        regulated = [(each.Transformer, each.TapWinding) for each in engine.ActiveCircuit.RegControls]
+        run("batchedit regcontrol..* enabled=no")
+        run(*(f'edit "transformer.{name}" wdg={winding} tap=1' for name, winding in regulated))
+    run("set maxiterations=200 maxcontroliter=200", "solve", "set controlmode=off tolerance=1e-7", "solve")
+    if not engine.ActiveCircuit.Solution.Converged:
+        mend = "Check the loads' kW and kV, the lines' lengths and units, and the transformers."
+        raise InputError(place, "the power flow does not converge on the file's own loads", mend)
+
+
+def _run(engine: Any, commands: Iterable[Command]) -> None:
+    from dss import DSSException
+
+    for place, text in commands:
+        try:
+            engine.Text.Command = text
+        except DSSException as error:
+            reason = " ".join(str(error.args[-1]).split())[:300]
+            failure = "does not converge" if text == "solve" else "does not compile"
+            raise InputError(place, f"the feeder {failure}: {reason}", "Mend the model.") from None
+
+
+@contextmanager
+def _empty_engine() -> Iterator[tuple[Any, ScriptReader]]:
+    """One engine serves the whole process in turn, since the library never frees one completely."""
+    with _lock, tempfile.TemporaryDirectory(prefix="gridfence-") as scratch:
+        engine, vocabulary = _engine()
+        engine.DataPath = scratch
+        # These two settings outlive a circuit.
+        for text in ("new circuit.reset", "set defaultbasefrequency=60 earthmodel=deri", "clear"):
+            engine.Text.Command = text
+        try:
+            yield engine, ScriptReader(vocabulary, Path(scratch))
+        finally:
+            engine.ClearAll()
+
+
+@cache
+def _engine() -> tuple[Any, Vocabulary]:
+    from dss import DSS, DSSException
+
+    DSS.AllowChangeDir = False
+    engine = DSS.NewContext()
+    engine.AllowChangeDir = engine.AllowDOScmd = engine.AllowEditor = engine.AllowForms = False
+    engine.Text.Command = "new circuit.vocabulary"
+    properties = {}
+    for kind in GUARDED_CLASSES:
+        with suppress(DSSException):  # A control with nothing to control complains, but is made.
+            engine.Text.Command = f"new {kind}.sample"
+        properties[kind] = [name.lower() for name in engine.ActiveCircuit.ActiveDSSElement.AllPropertyNames]
+    engine.ClearAll()
+    words = engine.Executive
+    commands = [words.Command(number + 1).lower() for number in range(words.NumCommands)]
+    options = [words.Option(number + 1).lower() for number in range(words.NumOptions)]
+    return engine, Vocabulary(commands, options, properties)

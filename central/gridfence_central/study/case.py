@@ -1,0 +1,194 @@
+"""A study joined to its feeder and its tables."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime, timedelta, tzinfo
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from gridfence_central.network import Feeder, load_feeder
+from gridfence_central.network.arrays import Complexes, Indices, Reals
+from gridfence_central.study.file import Profiles, Study
+from gridfence_central.study.forecast import Forecast, Window
+from gridfence_central.study.sites import Sites, choose_sites
+from gridfence_shared.errors import InputError
+from gridfence_shared.meters import Table, read_table
+
+log = logging.getLogger(__name__)
+
+_VALUES_CHECKED_TOGETHER = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Everything that allocation needs. It holds no live OpenDSS state, and can be sent to another process."""
+
+    study: Study
+    feeder: Feeder
+    sites: Sites
+    _tables: dict[tuple[Path, Profiles], Table] = field(default_factory=dict, repr=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_tables": {}}  # A year's table outweighs the rest, and few workers need it.
+
+    def with_study(self, study: Study) -> "Case":
+        """The case of another study. The feeder is compiled again only if it has to be."""
+        feeder = self.feeder if _model_keys(study) == _model_keys(self.study) else _load_feeder(study)
+        return replace(self, study=study, feeder=feeder, sites=choose_sites(study, feeder))
+
+    def window(self, start: datetime | None = None, count: int | None = None) -> Window:
+        """The study's period, or one like it."""
+        time = self.study.time
+        start = start or time.start or self._default_start()
+        start = start if start.tzinfo else start.replace(tzinfo=self._zone)
+        return Window(start, timedelta(minutes=time.interval_minutes), count or time.intervals)
+
+    def forecast(self, window: Window, repeat: bool = False) -> Forecast:
+        """With `repeat`, like days of a table stand in for times that it does not cover."""
+        demand_kva = self._demand_kva(window, repeat) * self.study.demand.scale
+        return Forecast(window, demand_kva, self._der_kva(window, repeat), self._source_pu(window, repeat))
+
+    def check_forecast(self, window: Window) -> None:
+        """Raise now any `InputError` that a forecast for some part of a long window would."""
+        size = max(_VALUES_CHECKED_TOGETHER // len(self.feeder.customers), 1)
+        for first in range(0, window.count, size):
+            self.forecast(window.part(first, size))
+
+    def solar_per_kw(self, window: Window, repeat: bool = False) -> Reals:
+        """Intervals by customers: PV output for each installed kW."""
+        return self._solar(self.feeder.customers, window, repeat)
+
+    @property
+    def der_is_forecast(self) -> bool:
+        """False where demand varies with time but nothing says how the existing generators do."""
+        return not isinstance(self.study.demand.source, Path) or self.study.solar.source is not None
+
+    @property
+    def _zone(self) -> tzinfo:
+        time = self.study.time
+        return ZoneInfo(time.timezone) if time.timezone else (time.start and time.start.tzinfo) or UTC
+
+    def _default_start(self) -> datetime:
+        demand, source_pu = self.study.demand, self.study.network.source_pu
+        if isinstance(demand.source, Path):
+            return self._table(demand.source, demand, "demand").start
+        if isinstance(source_pu, Path):
+            return self._table(source_pu, Profiles(), "network").start
+        return datetime.now(self._zone).replace(hour=0, minute=0, second=0, microsecond=0)
+
+    def _demand_kva(self, window: Window, repeat: bool) -> Complexes:
+        demand, feeder = self.study.demand, self.feeder
+        if not isinstance(demand.source, Path):
+            return self._from_file(feeder.snapshot_kva, 0, window)
+        table = self._table(demand.source, demand, "demand")
+        columns = _columns(table, feeder.customers, demand, "demand")
+        kw = _means(table, columns, window, repeat, demand.fill_gaps, "set demand.fill_gaps = true")
+        if demand.relative:
+            peak_kw = np.abs(table.values).max(axis=0)[columns]
+            return kw / np.where(peak_kw > 0, peak_kw, 1) * feeder.snapshot_kva
+        return kw * (1 + 1j * math.tan(math.acos(demand.power_factor)))
+
+    def _der_kva(self, window: Window, repeat: bool) -> Complexes:
+        feeder = self.feeder
+        kva = self._from_file(feeder.der_kva, len(feeder.customers), window)
+        panels = np.flatnonzero(feeder.der_panel_kw)
+        if len(panels) and isinstance(self.study.demand.source, Path) and self.study.solar.source:
+            hosts = dict(zip(feeder.customer_buses, feeder.customers, strict=True))
+            names = [hosts.get(feeder.der_buses[index], feeder.ders[index]) for index in panels]
+            kva[:, panels] = self._solar(names, window, repeat) * feeder.der_panel_kw[panels]
+        if self.study.participants.own_der:
+            own_buses = [feeder.customer_buses[index] for index in self.sites.members]
+            kva[:, np.isin(feeder.der_buses, own_buses)] = 0
+        return kva
+
+    def _from_file(self, own_kva: Complexes, first_shape: int, window: Window) -> Complexes:
+        kva = np.tile(own_kva, (window.count, 1))
+        if self.study.demand.source == "loadshapes":
+            starts_h = np.array([_hours_into_year(start.astimezone(self._zone)) for start in window.starts])
+            for index, shape in enumerate(self.feeder.shapes[first_shape : first_shape + len(own_kva)]):
+                if shape:
+                    kva[:, index] = shape.mean_kva(own_kva[index], starts_h, window.hours)
+        return kva
+
+    def _solar(self, names: Sequence[str], window: Window, repeat: bool) -> Reals:
+        solar = self.study.solar
+        if solar.source is None:
+            raise InputError(
+                self.study.path, "solar.source is missing", "Name a table of kW per installed kW."
+            )
+        table = self._table(solar.source, solar, "solar")
+        columns = (
+            _columns(table, names, solar, "solar") if len(table.columns) > 1 else np.zeros(len(names), int)
+        )
+        return _means(table, columns, window, repeat, solar.fill_gaps, "set solar.fill_gaps = true")
+
+    def _source_pu(self, window: Window, repeat: bool) -> Reals:
+        path, count = self.study.network.source_pu, len(self.feeder.source_pu)
+        if not isinstance(path, Path):
+            return np.tile(self.feeder.source_pu, (window.count, 1))
+        table = self._table(path, Profiles(), "network")
+        if len(table.columns) not in (1, count):
+            cause = f"the table has {len(table.columns)} columns, and the feeder has {count} sources"
+            raise InputError(path, cause, "Give one column, or one for each source.")
+        pu = _means(table, np.arange(count) % len(table.columns), window, repeat, False, "give one number")
+        if pu.min() < 0.5 or pu.max() > 1.5:
+            cause = f"source voltages run from {pu.min():g} to {pu.max():g}"
+            raise InputError(path, cause, "Give them in per unit, between 0.5 and 1.5.")
+        return pu
+
+    def _table(self, path: Path, options: Profiles, section: str) -> Table:
+        if (path, options) not in self._tables:
+            zoned = options.model_copy(update={"timezone": options.timezone or self.study.time.timezone})
+            self._tables[path, options] = read_table(path, zoned, keys=f"{section}.")
+        return self._tables[path, options]
+
+
+def load_case(study: Study) -> Case:
+    feeder = _load_feeder(study)
+    return Case(study, feeder, choose_sites(study, feeder))
+
+
+def _model_keys(study: Study) -> tuple[object, ...]:
+    return study.network.feeder, study.network.source_pu, study.network.taps, study.network.existing_der
+
+
+def _load_feeder(study: Study) -> Feeder:
+    network = study.network
+    source_pu = network.source_pu if isinstance(network.source_pu, float) else None
+    feeder = load_feeder(
+        network.feeder, source_pu=source_pu, taps=network.taps, existing_der=network.existing_der
+    )
+    for note in feeder.notes:
+        log.warning("%s: %s", network.feeder, note)
+    return feeder
+
+
+def _hours_into_year(local: datetime) -> float:
+    return (local - datetime(local.year, 1, 1, tzinfo=local.tzinfo)) / timedelta(hours=1)
+
+
+def _columns(table: Table, names: Sequence[str], options: Profiles, section: str) -> Indices:
+    if options.assign == "in-order":
+        return np.arange(len(names)) % len(table.columns)
+    position = {column.lower(): index for index, column in enumerate(table.columns)}
+    if missing := [name for name in names if name not in position]:
+        cause = f"there is no column for {len(missing)} of the feeder's loads, such as {missing[0]!r}"
+        raise InputError(table.path, cause, f'Add them, or set {section}.assign = "in-order".')
+    return np.array([position[name] for name in names])
+
+
+def _means(
+    table: Table, columns: Indices, window: Window, repeat: bool, fill_gaps: bool, otherwise: str
+) -> Reals:
+    part = table.window(window.start, window.interval, window.count, repeat=repeat)
+    gaps = np.argwhere(part.filled[:, columns])
+    if len(gaps) and not fill_gaps:
+        row, column = gaps[0]
+        when = (window.start + int(row) * window.interval).isoformat()
+        cause = f"the forecast has gaps: the first is in column {table.columns[columns[column]]!r} at {when}"
+        raise InputError(table.path, cause, f"Fill them in, or {otherwise}.")
+    return part.values[:, columns]

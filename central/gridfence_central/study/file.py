@@ -1,0 +1,180 @@
+"""The study file."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
+
+from gridfence_shared.config import ExistingFile, Section, ZoneName, load_toml, resolve_path, validate
+from gridfence_shared.config import apply_override as apply_override
+from gridfence_shared.meters.options import MeterOptions
+
+Kilo = Annotated[float, Field(ge=0, le=1e6)]
+Weight = Annotated[float, Field(ge=1e-3, le=1e3)]
+Objective = Literal["fair", "throughput", "max-min"]
+ShareRule = Literal["equal", "inverse-sensitivity"]
+
+
+def _file(name: object, info: ValidationInfo, otherwise: str) -> Path:
+    if isinstance(name, str | Path) and (path := resolve_path(name, info)).is_file():
+        return path
+    raise ValueError(f"there is no file {name!r}. Give a path relative to the study, or {otherwise}")
+
+
+class Network(Section):
+    feeder: Path | str
+    source_pu: float | Path | None = None
+    v_min_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 0.9
+    v_max_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 1.1
+    max_loading: Annotated[float, Field(ge=0.05, le=100)] = 1.0
+    taps: Literal["base-case", "neutral"] = "base-case"
+    existing_der: bool = True
+
+    @field_validator("feeder", mode="plain")
+    @classmethod
+    def _feeder(cls, value: object, info: ValidationInfo) -> Path | str:
+        if isinstance(value, str) and value.startswith("pandapower:"):
+            return value
+        return _file(value, info, '"pandapower:NAME"')
+
+    @field_validator("source_pu", mode="plain")
+    @classmethod
+    def _source(cls, value: object, info: ValidationInfo) -> float | Path | None:
+        if isinstance(value, int | float):
+            if isinstance(value, bool) or not 0.5 <= value <= 1.5:
+                raise ValueError(f"{value} is not a voltage in per unit. Give one between 0.5 and 1.5")
+            return float(value)
+        return None if value is None else _file(value, info, "a number")
+
+    @model_validator(mode="after")
+    def _limits_in_order(self) -> Self:
+        if self.v_min_pu >= self.v_max_pu:
+            raise ValueError(
+                f"the limits cross: v_min_pu is {self.v_min_pu} and v_max_pu is {self.v_max_pu}. "
+                "Put v_min_pu below v_max_pu"
+            )
+        return self
+
+
+class Time(Section):
+    start: datetime | None = None
+    timezone: ZoneName | None = None
+    interval_minutes: Annotated[float, Field(ge=0.1, le=1440)] = 30
+    intervals: Annotated[int, Field(ge=1, le=2_000_000)] = 48
+
+    @model_validator(mode="after")
+    def _start_is_an_instant(self) -> Self:
+        if self.start and self.start.tzinfo is None and self.timezone is None:
+            raise ValueError("start has no time zone. Add an offset such as +10:00, or set time.timezone")
+        if self.start and not 1971 <= self.start.year <= 3000:
+            raise ValueError(f"start is in the year {self.start.year}. Choose one from 1971 to 3000")
+        return self
+
+
+class Profiles(MeterOptions):
+    """A table with a column for each customer."""
+
+    assign: Literal["by-name", "in-order"] = "by-name"
+    fill_gaps: bool = False
+
+
+class Demand(Profiles):
+    source: Literal["snapshot", "loadshapes"] | Path = "snapshot"
+    scale: Annotated[float, Field(ge=0, le=1e4)] = 1.0
+    relative: bool = False
+    power_factor: Annotated[float, Field(ge=0.1, le=1)] = 0.95
+    uncertainty: Annotated[float, Field(ge=0, le=10)] = 0.3
+    background_uncertainty: Annotated[float, Field(ge=0, le=10)] = 0.1
+
+    @field_validator("source", mode="plain")
+    @classmethod
+    def _source(cls, value: object, info: ValidationInfo) -> object:
+        return (
+            value if value in ("snapshot", "loadshapes") else _file(value, info, '"snapshot" or "loadshapes"')
+        )
+
+
+class Solar(Profiles):
+    source: ExistingFile | None = None
+
+
+class Terms(Section):
+    """What a site is granted. A key left out falls back to [participants], and then to its default."""
+
+    max_export_kw: Kilo | None = None
+    max_import_kw: Kilo | None = None
+    max_kvar: Kilo | None = None
+    firm_export_kw: Kilo | None = None
+    firm_import_kw: Kilo | None = None
+    firm_kvar: Kilo | None = None
+    weight: Weight | None = None
+    reactive: bool | None = None
+
+
+class Participants(Terms):
+    sites: Literal["all"] | tuple[str, ...] | float = "all"
+    seed: Annotated[int, Field(ge=0)] | None = None
+    split_phase: bool = False
+    groups: dict[str, Annotated[tuple[str, ...], Field(min_length=1)]] = {}
+    site: dict[str, Terms] = {}
+    own_der: bool = False
+    requests: ExistingFile | None = None
+
+    @field_validator("sites", mode="plain")
+    @classmethod
+    def _sites(cls, value: object) -> object:
+        if value == "all":
+            return value
+        if isinstance(value, list | tuple) and value and all(type(name) in (str, int) for name in value):
+            return tuple(map(str, value))
+        if isinstance(value, int | float) and not isinstance(value, bool) and 0 < value <= 1:
+            return float(value)
+        raise ValueError(f'{value!r} selects nobody. Give "all", a list of load names, or a share up to 1')
+
+
+class Method(Section):
+    method: Literal["secure", "paper"] = "secure"
+    objective: Objective = "fair"
+    shares: ShareRule = "equal"
+    import_weight: Annotated[float, Field(ge=0, le=1e3)] = 0.25
+    rho: Annotated[int, Field(ge=2, le=64)] = 4
+
+
+class Study(Section):
+    network: Network
+    time: Time = Time()
+    demand: Demand = Demand()
+    solar: Solar = Solar()
+    participants: Participants = Participants()
+    allocation: Method = Method()
+
+    _path: Path = PrivateAttr(Path("study"))
+
+    @property
+    def path(self) -> Path:
+        return self._path
+
+    def changed(self, *overrides: str) -> "Study":
+        """This study with more `section.key=value` overrides."""
+        table = _as_table(self)
+        for override in overrides:
+            apply_override(table, override)
+        study = validate(table, Study, self._path)
+        study._path = self._path
+        return study
+
+
+def _as_table(value: Any) -> Any:
+    """What was written in the file, with its paths resolved."""
+    if isinstance(value, Section):
+        value = {key: getattr(value, key) for key in value.model_fields_set}
+    return {key: _as_table(each) for key, each in value.items()} if isinstance(value, dict) else value
+
+
+def load_study(path: Path | str, overrides: Iterable[str] | None = None) -> Study:
+    """Read a study file, after applying any `section.key=value` overrides."""
+    study = load_toml(Path(path), Study, overrides or ())
+    study._path = Path(path)
+    return study
