@@ -41,7 +41,10 @@ def geometry(sites):
     return {
         "format": 1,
         "buses": [{"name": bus, "x": 10.0 * index, "y": index % 2} for index, bus in enumerate(buses)],
-        "branches": [{"name": f"to_{b}", "from": a, "to": b} for a, b in zip(buses, sites, strict=False)],
+        "branches": [
+            {"name": f"to_{b}", "kind": "line", "from": a, "to": b}
+            for a, b in zip(buses, sites, strict=False)
+        ],
         "customers": [{"name": site, "bus": site, "site": site} for site in sites],
     }
 

@@ -41,7 +41,7 @@ def _search(roots: Sequence[int], neighbours: dict[int, list[int]]) -> dict[int,
 
 
 def _tree(count: int, neighbours: dict[int, list[int]]) -> list[Position]:
-    """Depth runs down from the source. Each leaf has a column, and each bus stands over its main child."""
+    """Depth runs to the right. Each leaf has a row, and each bus is level with its shortest spur."""
     parents: dict[int, int] = {}
     for bus in range(count):
         if bus not in parents:
@@ -54,11 +54,11 @@ def _tree(count: int, neighbours: dict[int, list[int]]) -> list[Position]:
             height[parent] = max(height[parent], height[bus] + 1)
 
     positions: list[Position] = [(0.0, 0.0)] * count
-    column = 0
+    row = 0
     stack = [(bus, 0) for bus, parent in reversed(parents.items()) if bus == parent]
     while stack:
         bus, depth = stack.pop()
-        positions[bus] = (column, -depth)
-        column += not children[bus]
-        stack += [(child, depth + 1) for child in sorted(children[bus], key=height.__getitem__)]
+        positions[bus] = (depth, -row)
+        row += not children[bus]
+        stack += [(child, depth + 1) for child in sorted(children[bus], key=height.__getitem__, reverse=True)]
     return positions

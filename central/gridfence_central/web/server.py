@@ -29,6 +29,7 @@ class HttpServer:
                 timeout_graceful_shutdown=_DRAIN_S,
             )
         )
+        self._listener: socket.socket | None = None
         self._thread: threading.Thread | None = None
 
     @property
@@ -36,19 +37,27 @@ class HttpServer:
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self._host, self._host)
         return f"http://[{host}]:{self.port}" if ":" in host else f"http://{host}:{self.port}"
 
+    def bind(self) -> None:
+        """Take the port without answering on it yet, so that a taken one is found early."""
+        self._listener = self._listener or self._listen()
+        self.port = self._listener.getsockname()[1]
+
     def start(self) -> None:
-        """Requests are queued from the moment that this returns."""
-        listener = self._listen()
-        self.port = listener.getsockname()[1]
+        """Answer requests, binding first if that has not been done."""
+        self.bind()
         self._server.should_exit = False
-        self._thread = threading.Thread(target=self._server.run, args=([listener],), name="http", daemon=True)
+        self._thread = threading.Thread(
+            target=self._server.run, args=([self._listener],), name="http", daemon=True
+        )
         self._thread.start()
 
     def stop(self) -> None:
         if self._thread is not None:
             self._server.should_exit = True
             self._thread.join()
-            self._thread = None
+        if self._listener is not None:
+            self._listener.close()
+        self._thread = self._listener = None
 
     def _listen(self) -> socket.socket:
         family = socket.AF_INET6 if ":" in self._host else socket.AF_INET

@@ -62,7 +62,7 @@ def test_the_server_answers_once_started_refuses_a_taken_port_and_lets_go_of_its
         page = httpx.get(server.url, trust_env=False, timeout=60)
         assert "default-src 'none'" in page.headers["Content-Security-Policy"]
         with pytest.raises(InputError, match=r"change http\.host or http\.port"):
-            HttpServer(sqlite_web.app, "127.0.0.1", server.port).start()
+            HttpServer(sqlite_web.app, "127.0.0.1", server.port).bind()
     finally:
         server.stop()
     assert not is_listening(server.port)

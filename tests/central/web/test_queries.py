@@ -192,5 +192,7 @@ def test_runs_and_alerts_can_be_looked_up(viewer, store):
     assert [run["error"] for run in items(viewer, "runs", feeder="high-street")] == ["no solution", None]
     assert viewer.get("runs/1").json()["certificate"][0]["v_max_pu"] == 1.049
     assert (viewer.get("runs/1/inputs").json(), viewer.get("runs/3").status_code) == ({"a": 1}, 404)
-    assert [[alert["id"] for alert in items(viewer, "alerts", active=a)] for a in (True, False)] == [[2], [1]]
-    assert viewer.get("overview").json()["open_alerts"] == 1
+    still_open = [alert["site"] for alert in items(viewer, "alerts", active=True)]
+    assert sorted(still_open, key=str) == [None, "gross", "mild"]
+    assert [alert["kind"] for alert in items(viewer, "alerts", active=False)] == ["run_failed"]
+    assert viewer.get("overview").json()["open_alerts"] == 3

@@ -55,6 +55,7 @@ class Bus(Answer):
 
 class Branch(Answer):
     name: str
+    kind: str
     buses: tuple[int, int]
     """Indices into `buses`."""
 
@@ -209,7 +210,8 @@ def _map(
         schematic=schematic,
         buses=[Bus(name=bus["name"], x=x, y=y) for bus, (x, y) in zip(buses, positions, strict=True)],
         branches=[
-            Branch(name=branch["name"], buses=link) for branch, link in zip(branches, links, strict=True)
+            Branch(name=branch["name"], kind=branch["kind"], buses=link)
+            for branch, link in zip(branches, links, strict=True)
         ],
         customers=[
             Customer(name=each["name"], bus=index[each["bus"]], site=each["site"]) for each in customers

@@ -5,32 +5,42 @@ import { kvar, kw, number } from "../lib/format.js";
 import { mark } from "../parts/states.js";
 import { extent, plot, polyline, scale, ticks } from "./plot.js";
 
-/** Ranges of P and Q that hold the origin and all of these envelopes and readings. */
-export function planeFor(envelopes, readings) {
-  const corners = envelopes.flatMap((envelope) => envelope.vertices ?? [[envelope.export_kw, 0]]);
-  const points = [[-1, -1], [1, 1], ...corners, ...readings.map((reading) => [reading.p_kw, reading.q_kvar])];
-  const range = (axis) => {
-    const [low, high] = extent(points.map((point) => point[axis]));
+export const TICK_KW = 2;
+const MOST_TICKS = 30;
+const LEAST_PLANE = { p: [-1, 1], q: [-1, 1] };
+
+/** The ranges of P and Q in `least`, widened to hold these envelopes and readings. Either may hold nulls. */
+export function planeFor(envelopes, readings, least = LEAST_PLANE) {
+  const points = [
+    ...envelopes.filter(Boolean).flatMap((envelope) => envelope.vertices ?? [[envelope.export_kw, 0]]),
+    ...readings.filter(Boolean).map((reading) => [reading.p_kw, reading.q_kvar]),
+  ];
+  const widened = (range, axis) => {
+    const [low, high] = extent([...range, ...points.map((point) => point[axis])]);
     return [Math.floor(low), Math.ceil(high)];
   };
-  return { p: range(0), q: range(1) };
+  return { p: widened(least.p, 0), q: widened(least.q, 1) };
 }
 
-/** A small multiple, with no labels of its own. */
+/** A small multiple. It has no labels, so ticks of a fixed size show its scale. */
 export function thumbnail(plane, envelope, reading, state) {
+  const [first, last] = [Math.ceil(plane.p[0] / TICK_KW), Math.floor(plane.p[1] / TICK_KW)];
+  const length = last - first < MOST_TICKS ? last - first + 1 : 0;
+  const powers = Array.from({ length }, (_, index) => (first + index) * TICK_KW);
   return plot(describe(envelope, reading), (width, height) => {
-    const x = scale(plane.p, [6, width - 6]);
-    const y = scale(plane.q, [height - 5, 5]);
+    const x = scale(plane.p, [4, width - 5]);
+    const y = scale(plane.q, [height - 5, 4]);
     return [
       axes(plane, x, y),
+      s("path.axis", { d: powers.map((power) => `M${x(power)} ${y(0) - 2}v5`).join("") }),
       region(plane, envelope, x, y),
-      reading && mark(state, x(reading.p_kw), y(reading.q_kvar), 0.9),
+      reading && mark(state, x(reading.p_kw), y(reading.q_kvar)),
     ];
   });
 }
 
-/** The full chart. `trail` is the readings before `reading`, oldest first. */
-export function envelopeChart(plane, envelope, reading, trail) {
+/** The full chart. `trail` is the readings before `reading`, and `coming` is drawn in outline. */
+export function envelopeChart({ plane, envelope, coming, reading, trail }) {
   const padded = { p: extent(plane.p, 0.04), q: extent(plane.q, 0.04) };
   return plot(describe(envelope, reading), (width, height) => {
     const x = scale(padded.p, [44, width - 16]);
@@ -50,6 +60,7 @@ export function envelopeChart(plane, envelope, reading, trail) {
       s("g", grid(padded, x, y)),
       axes(padded, x, y),
       region(padded, envelope, x, y),
+      s("g.coming", region(padded, coming, x, y)),
       s("g", path.slice(0, -1).map(faded)),
       reading && mark(reading.verdict, ...at(reading), 1.5),
     ];

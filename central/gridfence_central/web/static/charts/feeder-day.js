@@ -33,14 +33,14 @@ export function voltageChart({ v_min_pu: low, v_max_pu: high }, { samples }, day
   return timeline({
     label: `Voltage over the day, against limits of ${pu(low)} and ${pu(high)}. ${samples.length ? `It ran from ${pu(least)} to ${pu(most)}.` : "There is no data."}`,
     day,
-    range: extent([low, high, ...values], 0.08),
+    range: extent([low, high, ...values], 0.12),
     draw: (x, y) => [
       unbroken(samples).map((run) =>
         band("model", trace(run, "v_max_pu", x, y), trace(run, "v_min_pu", x, y)),
       ),
       unbroken(measured).map((run) => keys.slice(2).map((key) => line("measured", trace(run, key, x, y)))),
-      limit(x, y, high, "Upper", 13),
-      limit(x, y, low, "Lower", -6),
+      limit(x, y, high, "Upper", -5),
+      limit(x, y, low, "Lower", 13),
     ],
     readout: (instant) => {
       const sample = sampleNear(samples, instant);

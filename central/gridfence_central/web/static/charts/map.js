@@ -7,8 +7,9 @@ import { mark } from "../parts/states.js";
 import { extent, plot, polyline, scale } from "./plot.js";
 
 const LOADING_STEPS = [0.25, 0.5, 0.8, 1];
-const VOLTAGE_STEPS = [0, 0.1, 0.3, 0.7, 0.9, 1]; // Shares of the way from the lower limit to the upper.
-const PADDING = 30;
+const VOLTAGE_STEPS = [0, 0.1, 0.25, 0.42, 0.58, 0.75, 0.9, 1]; // Shares of the way from the lower limit to the upper.
+const LEANS = [0, 1, -1, 4, 3, -3, 2, -2].map((eighths) => (eighths * Math.PI) / 4);
+const PADDING = 32;
 const WHOLE = { zoom: 1, x: 0, y: 0 };
 
 let camera = { ...WHOLE, map: null };
@@ -17,9 +18,9 @@ const stepOf = (value, steps) => steps.filter((step) => value > step).length;
 
 /** The buses where a binding limit lies, as its words name them. There are none for a site's own limits. */
 export function busesOf(limit, map) {
-  const [, kind, name] = limit.toLowerCase().match(/\b(bus|line|transformer|reactor) ([^\s,;]+)/) ?? [];
+  const [, kind, name] = limit.toLowerCase().match(/\b(bus|line|transformer) ([^\s,;]+)/) ?? [];
   if (kind === "bus") return [map.buses.findIndex((bus) => bus.name === name)].filter((index) => index >= 0);
-  return map.branches.find((branch) => [name, `${kind}.${name}`].includes(branch.name))?.buses ?? [];
+  return map.branches.find((branch) => branch.kind === kind && branch.name === name)?.buses ?? [];
 }
 
 /** `pins` are `{ label, buses }`, and `states` gives the state of each site that is known. */
@@ -40,8 +41,8 @@ export function feederMap({ map, flow, feeder, pins, states, paint }) {
     return [
       s("g", branches(map, flow, places)),
       source(places[0]),
+      s("g", pinsAt(pins, places, [places[0], ...map.customers.map(({ bus }) => places[bus])])),
       s("g", customers(map, flow, feeder, states, places)),
-      s("g", pinsAt(pins, places)),
     ];
   };
   const label = `Map of ${feeder.feeder}. Voltages run from ${pu(feeder.latest?.v_min_pu)} to ${pu(feeder.latest?.v_max_pu)}.`;
@@ -60,7 +61,7 @@ export function mapKey({ v_min_pu: low, v_max_pu: high }) {
   const ramp = (kind, steps) =>
     h(
       "span.ramp",
-      [0, ...steps].map((_, step) => h("i", { class: `${kind}-${step}` })),
+      steps.map((share, step) => share > 0 && h("i", { class: `${kind}-${step}` })),
     );
   return h(
     "ul.legend.key",
@@ -90,9 +91,8 @@ function project(map, width, height) {
 function branches(map, flow, places) {
   const paths = [0, ...LOADING_STEPS].map(() => []);
   map.branches.forEach(({ buses }, index) => {
-    const [from, to] = buses.map((bus) => places[bus]);
-    const [upper, lower] = from[1] < to[1] ? [from, to] : [to, from];
-    const course = map.schematic ? [upper, [lower[0], upper[1]], lower] : [from, to];
+    const [from, to] = buses.map((bus) => places[bus]).sort((a, b) => a[0] - b[0]);
+    const course = map.schematic ? [from, [from[0], to[1]], to] : [from, to];
     paths[stepOf(flow.loading[index], LOADING_STEPS)].push(polyline(course));
   });
   return paths.map((path, step) => s("path.branch", { class: `loading-${step}`, d: path.join("") }));
@@ -111,11 +111,14 @@ function source([x, y]) {
 
 function customers(map, flow, { v_min_pu: low, v_max_pu: high }, states, places) {
   const seen = new Map();
-  const isDense = map.customers.length > 200 * camera.zoom;
+  const size = Math.min(
+    1,
+    camera.zoom * Math.max(0.35, Math.sqrt((map.schematic ? 30 : 60) / map.customers.length)),
+  );
   const dots = map.customers.map(({ name, bus, site }, index) => {
     const rank = seen.get(bus) ?? 0; // Customers that share a bus spiral out from it.
     seen.set(bus, rank + 1);
-    const spread = (isDense ? 3 : 9) * Math.sqrt(rank);
+    const spread = 9 * size * Math.sqrt(rank);
     const [cx, cy] = [
       places[bus][0] + spread * Math.cos(2.4 * rank),
       places[bus][1] + spread * Math.sin(2.4 * rank),
@@ -128,7 +131,7 @@ function customers(map, flow, { v_min_pu: low, v_max_pu: high }, states, places)
       "g.customer",
       { class: site && "site", onclick },
       s("title", `${site ?? name}, bus ${map.buses[bus].name}: ${pu(voltage)}`),
-      s("circle", { class: colour, cx, cy, r: (site ? 6.5 : 3.75) / (isDense ? 2 : 1) }),
+      s("circle", { class: colour, cx, cy, r: size * (site ? 6.5 : 3.75) }),
       voltage && (voltage > high || voltage < low) ? s("circle.alarm", { cx, cy, r: 10 }) : null,
       state !== "compliant" && mark(state, cx + 9, cy + 8),
     );
@@ -139,21 +142,21 @@ function customers(map, flow, { v_min_pu: low, v_max_pu: high }, states, places)
   ];
 }
 
-/** Numbered pins. Those at one place stand side by side. */
-function pinsAt(pins, places) {
-  const taken = [];
+/** Numbered pins, each leaning whichever way is clearest of customers and of other pins. */
+function pinsAt(pins, places, obstacles) {
+  const taken = [...obstacles];
+  const clearance = ([x, y]) =>
+    taken.reduce((least, [a, b]) => Math.min(least, Math.hypot(a - x, b - y)), 24);
   return pins.map(({ label, buses }) => {
-    const [x, y] = [0, 1].map(
-      (axis) => buses.reduce((sum, bus) => sum + places[bus][axis], 0) / buses.length,
-    );
-    const head = [x + 12, y - 19];
-    while (taken.some((other) => Math.hypot(other[0] - head[0], other[1] - head[1]) < 17)) head[0] -= 6;
-    taken.push(head);
+    const foot = [0, 1].map((axis) => buses.reduce((sum, bus) => sum + places[bus][axis], 0) / buses.length);
+    const heads = LEANS.map((angle) => [foot[0] + 21 * Math.sin(angle), foot[1] - 21 * Math.cos(angle)]);
+    const [x, y] = heads.reduce((best, head) => (clearance(head) > clearance(best) ? head : best));
+    taken.push([x, y]);
     return s(
       "g.pin",
-      s("path", { d: polyline([[x, y], head]) }),
-      s("rect", { x: head[0] - 8, y: head[1] - 8, width: 16, height: 16, rx: 4 }),
-      s("text.middle", { x: head[0], y: head[1] + 4 }, label),
+      s("path", { d: polyline([foot, [x, y]]) }),
+      s("rect", { x: x - 8, y: y - 8, width: 16, height: 16, rx: 4 }),
+      s("text.middle", { x, y: y + 4 }, label),
     );
   });
 }

@@ -5,7 +5,7 @@ import { number } from "../lib/format.js";
 import { HOUR, ms } from "../lib/time.js";
 import { plot, polyline, scale, ticks } from "./plot.js";
 
-const MARGIN = { left: 48, right: 20, top: 16, bottom: 24 };
+const MARGIN = { left: 48, right: 26, top: 16, bottom: 24 };
 
 /**
  * `draw(x, y)` gives the data's shapes. `readout(instant)` gives pairs of a label and a value.
@@ -51,7 +51,7 @@ export function timeline({ label, day, range, draw, readout, cursor, onpick }) {
 }
 
 function valueAxis(x, y, day, range) {
-  const { values, decimals } = ticks(range, (y(range[0]) - y(range[1])) / 24);
+  const { values, decimals } = ticks(range, (y(range[0]) - y(range[1])) / 21);
   return values.map((value) => [
     s("path", { class: value === 0 ? "axis" : "grid", d: `M${x(day.start)} ${y(value)}H${x(day.end)}` }),
     s("text.end", { x: x(day.start) - 8, y: y(value) + 4 }, number(value, decimals)),
@@ -60,7 +60,7 @@ function valueAxis(x, y, day, range) {
 
 function timeAxis(x, bottom, day) {
   const hourWidth = x(day.start + HOUR) - x(day.start);
-  const every = [2, 3, 6].find((hours) => hours * hourWidth >= 64) ?? 12;
+  const every = [2, 3, 6].find((hours) => hours * hourWidth >= 54) ?? 12;
   const hours = Array.from(
     { length: Math.floor((day.end - day.start) / HOUR) + 1 },
     (_, hour) => day.start + hour * HOUR,
@@ -122,6 +122,6 @@ export const band = (kind, upper, lower) =>
 export function legend(...entries) {
   return h(
     "ul.legend",
-    entries.map(([kind, label]) => h("li", h("i", { class: kind }), label)),
+    entries.filter(Boolean).map(([kind, label]) => h("li", h("i", { class: kind }), label)),
   );
 }

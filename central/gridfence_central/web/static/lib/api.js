@@ -1,7 +1,7 @@
 // The API client. The token lasts as long as the tab, and travels only in the Authorization header.
 
 const TOKEN_KEY = "gridfence-token";
-const TIMEOUT_MS = 15_000;
+const TIMEOUT_MS = 10_000;
 
 export const token = {
   get: () => sessionStorage.getItem(TOKEN_KEY),

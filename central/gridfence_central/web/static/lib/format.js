@@ -23,5 +23,9 @@ export const pu = withUnit("pu", 3);
 
 export const percent = (share, decimals = 0) =>
   Number.isFinite(share) ? `${number(100 * share, decimals)}%` : "–";
+
+/** Rounded down, so that 100% means every second. */
+export const compliance = (share) => percent(Math.floor((share ?? NaN) * 1000 + 1e-9) / 1000, 1);
+
 export const count = (total, noun, plural = `${noun}s`) => `${number(total)} ${total === 1 ? noun : plural}`;
 export const capitalise = (text) => text.charAt(0).toUpperCase() + text.slice(1);

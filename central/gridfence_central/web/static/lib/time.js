@@ -86,4 +86,7 @@ export function duration(length) {
   return parts.filter(Boolean).join(" ");
 }
 
-export const ago = (instant, now) => `${duration(ms(now) - ms(instant))} ago`;
+export function ago(instant, now) {
+  const age = now - ms(instant);
+  return age < 1000 ? "just now" : `${duration(age)} ago`;
+}

@@ -1,6 +1,6 @@
 // One feeder on one screen: its map, its day, and every site in its envelope.
 
-import { planeFor, thumbnail } from "../charts/envelope.js";
+import { TICK_KW, planeFor, thumbnail } from "../charts/envelope.js";
 import { roomChart, voltageChart } from "../charts/feeder-day.js";
 import { busesOf, feederMap, mapKey } from "../charts/map.js";
 import { legend } from "../charts/timeline.js";
@@ -13,15 +13,15 @@ import { heading, headlines, pager, panel, slice } from "../parts/blocks.js";
 import { curtailButton } from "../parts/curtail.js";
 import { chosenDay, dayStepper } from "../parts/filters.js";
 import { empty } from "../parts/notices.js";
-import { STATES, badge, exceptions, totalSites } from "../parts/states.js";
+import { badge, exceptions, totalSites } from "../parts/states.js";
 
 export const title = "Feeder";
 
-const TILES = 60;
+const TILES = 60; // The worst sites are on the first page, which is then put in order of name.
 const PINS = 6;
 const OLD_FLOW = 30 * MINUTE;
 
-let remembered = {}; // The last feeder's map, and the widest plane that its sites have needed.
+let remembered = {}; // The last feeder's map, and the scale of each of its tiles.
 
 export async function load({ parameters, now }) {
   const { name } = parameters;
@@ -29,14 +29,16 @@ export async function load({ parameters, now }) {
   const [flow, feeders, sites] = await Promise.all([
     get(`${path}/state`),
     get("feeders", { feeder: name }),
-    get("sites", { feeder: name, order: "name", ...slice(parameters, TILES) }),
+    get("sites", { feeder: name, ...slice(parameters, TILES) }),
   ]);
   const [feeder] = feeders.items;
   const day = chosenDay(parameters, now, new Zone(feeder.timezone));
   const trend = await get(`${path}/trend`, day.period);
   if (remembered.name !== name || !fits(remembered.map, flow))
     remembered = { name, map: await get(`${path}/map`) };
-  return { feeder, flow, sites, day, trend, map: remembered.map, plane: steadyPlane(sites.items) };
+  const tiles = sites.items.map((site) => tileOf(site, day.zone.day(now)));
+  tiles.sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
+  return { feeder, flow, sites, tiles, day, trend, map: remembered.map };
 }
 
 function fits(map, { at, v_pu, loading }) {
@@ -46,19 +48,15 @@ function fits(map, { at, v_pu, loading }) {
   );
 }
 
-/** The tiles' scale only grows, so that a polygon that seems to shrink really has. */
-function steadyPlane(sites) {
-  const shown = sites.map(inTile);
-  const { p, q } = remembered.plane ?? { p: [], q: [] };
-  const before = { vertices: p.map((each, index) => [each, q[index]]) };
-  const present = (key) => shown.map((each) => each[key]).filter(Boolean);
-  remembered.plane = planeFor([before, ...present("envelope")], present("reading"));
-  return remembered.plane;
-}
-
-/** A live point is drawn in the envelope that it was judged by. */
-function inTile({ state, reading, reading_envelope, envelope }) {
-  return state === "offline" ? { envelope } : { reading, envelope: reading_envelope };
+/** A tile's scale only grows during a day, so that a polygon that seems to shrink really has. */
+function tileOf(site, today) {
+  if (remembered.today !== today) Object.assign(remembered, { today, planes: new Map() });
+  // A live point is drawn in the envelope that it was judged by.
+  const [reading, envelope] =
+    site.state === "offline" ? [null, site.envelope] : [site.reading, site.reading_envelope];
+  const plane = planeFor([envelope], [reading], remembered.planes.get(site.site));
+  remembered.planes.set(site.site, plane);
+  return { name: site.site, state: site.state, reading, envelope, plane };
 }
 
 export function render(data, context) {
@@ -139,7 +137,7 @@ function networkPanel({ feeder, flow, map, sites }, { now, paint }) {
   const row = ({ label, limit, sites, export_kw }) =>
     h(
       "li",
-      h("span.pin", { class: !label && "blank" }, label),
+      h("span.pin", { class: !label && "blank" }, label ?? "–"),
       h("span.limit", capitalise(limit)),
       h("span", count(sites, "site")),
       h("span", kw(export_kw)),
@@ -162,31 +160,24 @@ function networkPanel({ feeder, flow, map, sites }, { now, paint }) {
   );
 }
 
-function tilesPanel({ sites, plane }, { parameters }) {
-  const tile = (site) => {
-    const { envelope, reading } = inTile(site);
-    const figure = reading
-      ? [h("b", number(reading.p_kw, 1)), ` / ${kw(envelope?.export_kw)}`]
-      : `limit ${kw(envelope?.export_kw)}`;
-    return h(
-      "a.tile",
-      {
-        href: href("site", { name: site.site }),
-        class: site.state,
-        title: `${site.site}: ${STATES[site.state].label}`,
-      },
-      h("span.name", site.site),
-      site.state === "compliant" ? h("span.unseen", "Compliant") : badge(site.state),
-      thumbnail(plane, envelope, reading, site.state),
-      h("span.figure", figure),
-    );
-  };
-  const range = ([low, high]) => `${number(low)} to ${number(high)}`;
-  const aside = h("span", `Across: ${range(plane.p)} kW of export. Up: ${range(plane.q)} kvar.`);
+function tile({ name, state, reading, envelope, plane }) {
+  const limit = kw(envelope?.export_kw);
+  return h(
+    "a.tile",
+    { href: href("site", { name }), class: state },
+    h("span.name", { title: name }, name),
+    state === "compliant" ? h("span.unseen", "Compliant") : badge(state),
+    thumbnail(plane, envelope, reading, state),
+    h("span.figure", h("b", number(reading?.p_kw, 1)), ` of ${limit}`),
+  );
+}
+
+function tilesPanel({ sites, tiles }, { parameters }) {
+  const aside = h("span", `Export across, with a tick every ${TICK_KW} kW. Reactive power up.`);
   return panel(
     { title: "Envelopes and live points", area: "sites", aside },
     sites.total
-      ? h("div.tiles", sites.items.map(tile))
+      ? h("div.tiles", tiles.map(tile))
       : empty("No sites", "No customer of this feeder takes part."),
     pager(sites, parameters, TILES),
   );

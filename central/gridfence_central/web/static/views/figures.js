@@ -2,7 +2,7 @@
 
 import { get } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { kwh, number, percent } from "../lib/format.js";
+import { compliance, kwh, number } from "../lib/format.js";
 import { duration } from "../lib/time.js";
 import { feederLink, heading, pager, siteLink, slice, table } from "../parts/blocks.js";
 import {
@@ -62,7 +62,7 @@ function columns(byFeeder) {
       ];
   return [
     ...names,
-    ["Compliance", (row) => percent(row.compliance, 1), "number"],
+    ["Compliance", (row) => compliance(row.compliance), "number"],
     ["Breaches", (row) => number(row.breaches), "number"],
     spent("In breach", "breach_s"),
     spent("Unavoidable", "unavoidable_s"),

@@ -68,11 +68,7 @@ function columns(now) {
     ["Use of limit", (site) => gauge(live(site), site.reading_envelope), "wide"],
     ["Export limit", (site) => kw(site.envelope?.export_kw), "number wide"],
     ["Voltage", (site) => volts(live(site)?.v_volts), "number wide"],
-    [
-      "Last reading",
-      (site) => (site.reading ? ago(Math.min(now, Date.parse(site.reading.end)), now) : "Never"),
-      "number wide",
-    ],
+    ["Last reading", (site) => (site.reading ? ago(site.reading.end, now) : "never"), "number wide"],
     ["Note", note, "prose wide"],
   ];
 }
@@ -95,6 +91,7 @@ function gauge(reading, envelope) {
 function note({ state, reading, refusal, gateway, issued_at, acknowledged, envelope }) {
   if (state === "breach" || state === "unavoidable")
     return `${number(reading.excess_kva, 1)} kVA outside its envelope`;
+  if (state === "offline") return reading ? "Silent, so its compliance is unknown" : "Has never reported";
   if (refusal) return `Refused its schedule: ${refusal}`;
   if (gateway?.faults?.length) return capitalise(gateway.faults.join("; "));
   if (issued_at && !acknowledged) return "Schedule not yet acknowledged";

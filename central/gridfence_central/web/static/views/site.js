@@ -5,7 +5,7 @@ import { powerChart, siteVoltageChart } from "../charts/site-day.js";
 import { legend, spanAt } from "../charts/timeline.js";
 import { get } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { capitalise, count, kvar, kw, kwh, number, percent } from "../lib/format.js";
+import { capitalise, compliance, count, kvar, kw, kwh, number, percent } from "../lib/format.js";
 import { href } from "../lib/route.js";
 import { HOUR, MINUTE, Zone, ago, duration, ms } from "../lib/time.js";
 import { facts, feederLink, heading, headlines, panel } from "../parts/blocks.js";
@@ -36,7 +36,7 @@ export async function load({ parameters, now }) {
 }
 
 export function render(data, context) {
-  const { site, day, readings, envelopes, feeder } = data;
+  const { site, day, readings, feeder } = data;
   const moment = momentShown(data, context.parameters);
   const pick = (instant) => {
     picked = { address: location.hash, instant };
@@ -57,15 +57,7 @@ export function render(data, context) {
     h(
       "div.board.site",
       envelopePanel(data, moment),
-      panel(
-        {
-          title: "Real power, kW",
-          area: "power",
-          aside: legend(["measured", "Net export"], ["allowed", "Export and import band"]),
-        },
-        powerChart(readings, envelopes, options),
-        slider(day, moment, pick),
-      ),
+      powerPanel(data, moment, options),
       panel(
         {
           title: "Voltage, V",
@@ -74,20 +66,24 @@ export function render(data, context) {
         },
         siteVoltageChart(readings, limits, options),
       ),
-      panel({ title: "Why this size", area: "why" }, explanation(moment.envelope, day.zone)),
-      gatewayPanel(site, day),
+      panel({ title: "Why this size", area: "why" }, explanation(moment.coming ?? moment.envelope, day.zone)),
       compliancePanel(data, context.session.rules),
+      gatewayPanel(site, day),
     ),
   ];
 }
 
-/** The instant on show, with its reading and envelope: the latest, unless another was asked for. */
+/**
+ * The instant on show, with its reading and envelope: the latest, unless another was asked for.
+ * `coming` is an envelope that has come into force since the latest reading began.
+ */
 function momentShown({ site, day, readings, envelopes }, parameters) {
   const asked = picked.address === location.hash ? picked.instant : ms(parameters.at);
   if (day.isToday && !asked) {
     const isSilent = site.state === "offline";
     const [reading, envelope] = isSilent ? [null, site.envelope] : [site.reading, site.reading_envelope];
-    return { isLive: true, instant: day.now, reading, envelope };
+    const coming = site.envelope?.start === envelope?.start ? null : site.envelope;
+    return { isLive: true, instant: day.now, reading, envelope, coming };
   }
   const instant = asked >= day.start && asked < day.end ? asked : day.start + 12 * HOUR;
   return { isLive: false, instant, reading: spanAt(readings, instant), envelope: spanAt(envelopes, instant) };
@@ -125,16 +121,16 @@ function summary({ site, figures, day }) {
     },
     {
       label: `Compliance ${when}`,
-      value: percent(figures?.compliance, 1),
+      value: compliance(figures?.compliance),
       note: count(figures?.breaches ?? 0, "breach", "breaches"),
     },
   );
 }
 
-function envelopePanel({ day, readings, envelopes }, { isLive, instant, reading, envelope }) {
+function envelopePanel({ day, readings, envelopes }, { isLive, instant, reading, envelope, coming }) {
   const isInTrail = (each) =>
     ms(each.start) < ms(reading.start) && ms(each.start) >= ms(reading.start) - TRAIL;
-  const plane = planeFor([...envelopes, envelope].filter(Boolean), [...readings, reading].filter(Boolean));
+  const plane = planeFor([...envelopes, envelope, coming], [...readings, reading]);
   const point = reading
     ? [badge(reading.verdict), h("b", `${kw(reading.p_kw)}, ${kvar(reading.q_kvar)}`)]
     : "No reading";
@@ -144,30 +140,29 @@ function envelopePanel({ day, readings, envelopes }, { isLive, instant, reading,
       area: "envelope",
       aside: h("span.point", point),
     },
-    envelopeChart(plane, envelope, reading, reading ? readings.filter(isInTrail) : []),
+    envelopeChart({ plane, envelope, coming, reading, trail: reading ? readings.filter(isInTrail) : [] }),
     legend(
       ["allowed", envelope && !envelope.vertices ? "Fallback limit" : "Allowed"],
       ["trail", "The hour before"],
+      coming && ["coming", "New envelope"],
     ),
   );
 }
 
-function slider(day, { isLive, instant }, pick) {
+function powerPanel({ day, readings, envelopes }, { isLive, instant }, options) {
   const minutes = (time) => Math.floor((time - day.start) / MINUTE);
-  return h(
-    "div.slider",
-    h(
-      "button",
-      { "aria-pressed": String(isLive), disabled: !day.isToday, onclick: () => pick(null) },
-      "Live",
-    ),
-    h("input", {
+  const key = legend(["measured", "Net export"], ["allowed", "Export and import band"]);
+  const back = !isLive && day.isToday && h("button", { onclick: () => options.onpick(null) }, "Back to live");
+  return panel(
+    { title: "Real power, kW", area: "power", aside: h("div.point", back, key) },
+    powerChart(readings, envelopes, options),
+    h("input.slider", {
       type: "range",
       max: minutes(day.end) - 1,
       value: minutes(instant),
       "aria-label": "Time of day",
       "aria-valuetext": day.zone.time(instant),
-      oninput: ({ target }) => pick(day.start + target.value * MINUTE),
+      oninput: ({ target }) => options.onpick(day.start + target.value * MINUTE),
     }),
   );
 }
