@@ -45,6 +45,8 @@ class HttpSettings(Section):
 class FeederSettings(Section):
     name: Label = Field(min_length=1)
     study: RelativePath
+    overrides: tuple[str, ...] = ()
+    """Changes to the study, each as section.key=value."""
     site_prefix: Label = ""
     """Put before each load's name, since every feeder model has its own "load1"."""
     forecast: RelativePath | None = None

@@ -131,14 +131,14 @@ def _weighted_sum(shares: dict[Polygon, float]) -> Polygon:
 
 
 def _demand_explains(point: Point, region: Polygon, rules: ComplianceSettings) -> bool:
-    """Whether the site exports nothing, and would be inside if some ordinary demand were switched off."""
-    p_kw, q_kvar = point
-    if p_kw > rules.tolerance_kva:
-        return False
+    """Whether ordinary demand, added to an allowed point with no export, could have brought the site here.
+
+    Central cannot see behind the meter, so a battery that charges from the grid looks the same.
+    """
     cosine = rules.demand_power_factor
     sine = math.sqrt(1 - cosine**2)
-    without_demand = [
-        HalfPlane(p, q, p * p_kw + q * q_kvar + rules.tolerance_kva)
+    less_demand = [
+        HalfPlane(p, q, p * point[0] + q * point[1] + rules.tolerance_kva)
         for p, q in ((-sine, cosine), (-sine, -cosine), (-1.0, 0.0))
     ]
-    return region.clip(without_demand) is not None
+    return region.clip([*less_demand, HalfPlane(1.0, 0.0, 0.0)]) is not None

@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, timezone
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Connection, select
@@ -64,8 +65,8 @@ class FeederModel:
 
 
 def load_models(listed: Sequence[FeederSettings]) -> list[FeederModel]:
-    cases = {path: _load_case(feeder) for path, feeder in {f.study: f for f in listed}.items()}
-    models = [FeederModel(feeder, cases[feeder.study]) for feeder in listed]
+    load = cache(_load_case)
+    models = [FeederModel(feeder, load(feeder.study, feeder.overrides)) for feeder in listed]
     owners: dict[str, FeederModel] = {}
     for model in models:
         for name in model.site_names:
@@ -108,11 +109,11 @@ def register(connection: Connection, model: FeederModel, now: datetime) -> int:
     return register_feeder(connection, model.name, connected, now, **described)
 
 
-def _load_case(listed: FeederSettings) -> Case:
-    study = load_study(listed.study)
+def _load_case(path: Path, overrides: tuple[str, ...]) -> Case:
+    study = load_study(path, overrides)
     if study.allocation.method != "secure":
         cause = f"allocation.method is {study.allocation.method!r}, whose envelopes are not certified in AC"
-        raise InputError(listed.study, cause, 'Central publishes no others. Set it to "secure".')
+        raise InputError(path, cause, 'Central publishes no others. Set it to "secure".')
     case = load_case(study)
     case.forecast(case.window(count=1), repeat=True)  # A table that can never serve is refused at the start.
     return case

@@ -28,19 +28,16 @@ class Ownership:
 
     def renew(self) -> None:
         """Keep what is owned and take what is free. A feeder is registered by whoever comes to own it."""
-        ids = {model.name: feeder_id for feeder_id, model in self.feeders.items()}
         with self._store.write() as connection:
             held = self._holder.claim(connection, [*self._models, _HOUSEKEEPING], self._clock.now())
-        mine = [model for lease, model in self._models.items() if lease in held]
-        for name in ids.keys() - {model.name for model in mine}:
-            log.warning("%s: now owned by another allocator", name)
-        for model in (model for model in mine if model.name not in ids):
-            with self._store.write() as connection:
-                require_unclaimed(connection, model, [listed.name for listed in self._models.values()])
-                ids[model.name] = register(connection, model, self._clock.now())
-            log.info("%s: owned by this instance, with %d sites", model.name, len(model.site_names))
-        self.feeders = {ids[model.name]: model for model in mine}
         self.keeps_house = _HOUSEKEEPING in held
+        before = {_lease(model.name) for model in self.feeders.values()}
+        self.feeders = {number: model for number, model in self.feeders.items() if _lease(model.name) in held}
+        for lease, model in self._models.items():
+            if lease in held and lease not in before:
+                self._take_up(model)
+            elif lease in before and lease not in held:
+                log.warning("%s: now owned by another allocator", model.name)
 
     def holds(self, connection: Connection, feeder: str) -> bool:
         return self._holder.holds(connection, _lease(feeder))
@@ -50,6 +47,13 @@ class Ownership:
         self.feeders, self.keeps_house = {}, False
         with self._store.write() as connection:
             self._holder.release(connection)
+
+    def _take_up(self, model: FeederModel) -> None:
+        with self._store.write() as connection:
+            require_unclaimed(connection, model, [listed.name for listed in self._models.values()])
+            feeder_id = register(connection, model, self._clock.now())
+        self.feeders = {**self.feeders, feeder_id: model}
+        log.info("%s: owned by this instance, with %d sites", model.name, len(model.site_names))
 
 
 def _lease(feeder: str) -> str:

@@ -54,6 +54,8 @@ def restore(connection: Connection, path: Path, place: str) -> None:
         with _file_store(spare, str(path)) as copy, copy.explaining_faults():
             revision_of(copy)
             with copy.write() as source:
+                if source.exec_driver_sql("PRAGMA quick_check(1)").scalar() != "ok":
+                    raise InputError(path, "the backup is damaged", "Restore another.")
                 versions.migrate(source, str(path))
                 _copy_rows(source, connection)
     connection.execute(schema.leases.delete())

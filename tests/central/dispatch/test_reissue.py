@@ -1,0 +1,167 @@
+"""The safe reissue, checked by OpenDSS itself at every mix of the vertices that sites may be using."""
+
+import itertools
+import random
+
+import opendssdirect
+import pytest
+
+from gridfence_shared.messages import Ack
+from tests.support.fleet import rows, schedule_of
+from tests.support.service import HOMES, write_lane
+
+V_MAX_PU = 1.05 + 1e-4
+
+
+@pytest.fixture
+def highest_pu(tmp_path):
+    """The highest voltage at any customer, when each site may follow any of the schedules given for it."""
+    dss = opendssdirect.NewContext()
+
+    def solve(corner):
+        for site, (p_kw, q_kvar) in corner.items():
+            dss(f"Edit Load.{site} kw={-p_kw} kvar={-q_kvar}")
+        dss.Solution.Solve()
+        volts = []
+        for _ in dss.Loads:
+            volts.append(dss.CktElement.VoltagesMagAng()[0])
+        return max(volts) / (400 / 3**0.5)
+
+    def search(held, now):
+        dss(f'Clear\nRedirect "{tmp_path / "lane.dss"}"')
+        dss("BatchEdit Load..* vmaxpu=2 vminpu=0.5\nSet tolerance=1e-8")
+        corners = []
+        for schedules in held.values():
+            envelopes = [schedule.envelope_at(now) for schedule in schedules]
+            points = {vertex for envelope in envelopes if envelope for vertex in envelope.vertices}
+            corners.append(points | {(schedule.fallback_export_kw, 0.0) for schedule in schedules})
+        return max(solve(dict(zip(held, corner, strict=True))) for corner in itertools.product(*corners))
+
+    return search
+
+
+def latest(store):
+    return {site: [schedule_of(store, site)] for site in HOMES}
+
+
+def mixed(*held):
+    return {site: [schedule for one in held for schedule in one[site]] for site in HOMES}
+
+
+@pytest.fixture
+def desk(open_desk):
+    """The far home has had nearly all of the room, and now the near one wants it."""
+    desk = open_desk()
+    for site, export_kw in {"near": 0.5, "middle": 0.5, "far": 15}.items():
+        desk.request(site, export_kw)
+    desk.roll()
+    desk.acknowledge(*HOMES)
+    desk.request("far", 0.5)
+    desk.request("near", 15)
+    return desk
+
+
+def test_room_shrinks_first_and_changes_hands_only_after_its_holder_has_acknowledged(desk, store, highest_pu):
+    now, before = desk.clock.now(), latest(store)
+    desk.run_now()
+    desk.roll()
+    shrunk, near_kw = latest(store), desk.export_kw("near")
+    assert desk.export_kw("far") < 0.6
+    assert len(rows(store, "runs")) == 2
+
+    desk.acknowledge(*HOMES)
+    desk.roll()
+    after = latest(store)
+    assert desk.export_kw("near") > near_kw + 2
+
+    assert highest_pu(mixed(before, shrunk), now) <= V_MAX_PU
+    assert 1.048 < highest_pu(mixed(shrunk, after), now) <= V_MAX_PU
+    assert highest_pu(mixed(before, after), now) > 1.06  # What a reissue in one step would have allowed.
+    desk.acknowledge(*HOMES)
+    desk.roll()
+    assert [run.cause for run in rows(store, "runs")] == ["start", "request", "handover"]
+
+
+def test_a_silent_site_keeps_its_share_through_rolls_and_a_restart(desk, open_desk, store, highest_pu):
+    before = latest(store)
+    desk.run_now()
+    stale = Ack(site="far", issued_at=before["far"][0].issued_at, accepted=True)
+    refusal = Ack(
+        site="far", issued_at=schedule_of(store, "far").issued_at, accepted=False, reason="disk full"
+    )
+    for message in (stale, refusal):
+        desk.hear(message)
+        desk.acknowledge("near", "middle")
+        desk.clock.advance(1000)
+        desk = open_desk()
+        desk.roll()
+        assert highest_pu(mixed(before, latest(store)), desk.clock.now()) <= V_MAX_PU
+    held_back_kw = desk.export_kw("near")
+
+    desk.acknowledge(*HOMES)
+    desk.roll()
+    assert desk.export_kw("near") > held_back_kw + 2
+
+
+def test_one_silent_site_delays_a_handover_between_others_only_until_the_timeout(desk, store):
+    desk.request("middle", 0.6)
+    desk.run_now()
+    held_back_kw = desk.export_kw("near")
+    desk.acknowledge("near", "far")
+    desk.roll()
+    assert desk.export_kw("near") == held_back_kw
+
+    for _ in range(3):
+        desk.clock.advance(60)
+        desk.roll()
+        desk.acknowledge("near", "far")
+    assert desk.export_kw("near") > held_back_kw + 2
+    assert [run.cause for run in rows(store, "runs")] == ["start", "request", "handover"]
+
+
+def test_a_site_that_leaves_the_study_is_withdrawn_before_its_room_is_given_away(
+    desk, open_desk, store, highest_pu, tmp_path
+):
+    before = latest(store)
+    write_lane(tmp_path, sites=["near", "middle"], extra="[demand]\nbackground_uncertainty = 1.0")
+    desk = open_desk()
+    desk.roll()
+    held_back_kw = desk.export_kw("near")
+
+    assert (schedule_of(store, "far").envelopes, schedule_of(store, "far").fallback_export_kw) == ((), 0)
+    assert highest_pu(mixed(before, latest(store)), desk.clock.now()) <= V_MAX_PU
+    desk.acknowledge(*HOMES)
+    desk.roll()
+    assert desk.export_kw("near") > held_back_kw + 2
+
+
+@pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
+@pytest.mark.parametrize("answers", [0.0, 0.6], ids=["gateways that never acknowledge", "patchy gateways"])
+def test_every_mix_stays_within_limits_while_requests_and_acknowledgements_come_at_random(
+    open_desk, store, highest_pu, answers
+):
+    desk, chance = open_desk(), random.Random(7)
+    held, found_pu = {site: [] for site in HOMES}, []
+    for _ in range(10):
+        desk.request(chance.choice(HOMES), chance.choice([0.5, 2, 15]))
+        desk.run_now()
+        held = mixed(held, latest(store))
+        found_pu.append(highest_pu(held, desk.clock.now()))
+        for site in HOMES:
+            if chance.random() < answers:
+                desk.acknowledge(site)
+                held[site] = held[site][-1:]
+        desk.clock.advance(chance.choice([5, 600]))
+
+    assert desk.counts == {"runs_certified": 10}
+    assert 1.048 < max(found_pu) <= V_MAX_PU
+
+
+def test_gateways_that_never_acknowledge_lose_no_room_as_the_horizon_rolls(open_desk):
+    desk, exports_kw = open_desk(), []
+    for _ in range(4):
+        desk.roll()
+        exports_kw.append([desk.export_kw(site) for site in HOMES])
+        desk.clock.advance(1800)
+
+    assert exports_kw[1:] == exports_kw[:-1]
