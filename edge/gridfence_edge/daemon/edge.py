@@ -213,7 +213,9 @@ class Edge:
         schedule, control = self._schedules.current, self.site.control
         fallback_kw = fallback_export_kw(schedule, self.site.fallback.export_kw)
         if time.now is None:
-            return fallback_limit(unattended_export_kw(schedule, None, fallback_kw), "the clock is not set")
+            known = (schedule, self._schedules.held_over)
+            least_kw = min(unattended_export_kw(each, None, fallback_kw) for each in known)
+            return fallback_limit(least_kw, "the clock is not set")
         lead_s = control.cycle_s + control.lead_s
         limit = limit_in_force(schedule, time.now, fallback_kw, lead_s)
         return (

@@ -49,7 +49,8 @@ class Schedules:
         self._stored = self.current
         self._owed_acks: list[Ack] = []
         self._confirm = False
-        self._held_over: Schedule | None = None
+        self.held_over: Schedule | None = None
+        """The last offer that only the clock stood against."""
         self._retry_at_s = 0.0
 
     def offer(self, offer: Schedule | MessageError, now: datetime | None) -> bool:
@@ -60,19 +61,19 @@ class Schedules:
         is_new = self.current is None or offer.issued_at != self.current.issued_at
         reason = refusal(offer, self.current, self._site)
         if reason is None and is_new and (reason := untimely(offer, now)):
-            self._held_over = offer
+            self.held_over = offer
         if reason:
             self._refuse(offer.issued_at, reason)
             return False
         self.refused, self._confirm = None, True
         if is_new:
-            self.current, self._held_over, self._retry_at_s = offer, None, 0.0
+            self.current, self.held_over, self._retry_at_s = offer, None, 0.0
             log.info("schedule issued at %s: %d envelopes", offer.issued_at.isoformat(), len(offer.envelopes))
         return is_new
 
     def reconsider(self, now: datetime) -> bool:
         """The clock has been set. The broker will not send again a schedule that the old time refused."""
-        offer, self._held_over = self._held_over, None
+        offer, self.held_over = self.held_over, None
         return offer is not None and self.offer(offer, now)
 
     def store(self, now_s: float) -> None:

@@ -1,0 +1,85 @@
+"""What a run leaves behind: a verdict, JUnit XML, and each scenario's trace."""
+
+import csv
+import json
+from collections.abc import Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from gridfence_edge.control.limit import export_kw_at
+from gridfence_shared.files import atomic_write, write_text
+from gridfence_shared.text import spreadsheet_cell
+from gridfence_simulators.hil.judge import Sample, Verdict
+
+_COLUMNS = ("p_kw", "q_kvar", "pv_kw", "sun_kw", "battery_kw", "load_kw")
+
+
+def summary(verdicts: Sequence[Verdict]) -> dict[str, Any]:
+    scenarios = [
+        {
+            "name": verdict.name,
+            "title": verdict.title,
+            "pass": verdict.passed,
+            "real_time": verdict.real_time,
+            "longest_excursion_s": round(verdict.longest_excursion_s, 3),
+            "checks": [{"name": c.name, "pass": c.passed, "detail": c.detail} for c in verdict.checks],
+        }
+        for verdict in verdicts
+    ]
+    return {"format": 1, "pass": all(verdict.passed for verdict in verdicts), "scenarios": scenarios}
+
+
+def write_verdicts(verdicts: Sequence[Verdict], folder: Path) -> None:
+    write_text(folder / "verdict.json", json.dumps(summary(verdicts), indent=2) + "\n")
+    write_text(folder / "junit.xml", _junit(verdicts))
+
+
+def limit_kw(sample: Sample) -> float:
+    return export_kw_at(sample.allowance.polygon, sample.truth.q_kvar)
+
+
+def state_spans(samples: Sequence[Sample]) -> dict[str, list[tuple[float, float]]]:
+    """For each state that was seen, the start and length of each stretch of it."""
+    spans: dict[str, list[tuple[float, float]]] = {}
+    for state in dict.fromkeys(state for sample in samples for state in sorted(sample.states)):
+        runs = (list(run) for is_in, run in groupby(samples, lambda each: state in each.states) if is_in)
+        spans[str(state)] = [(run[0].t_s, run[-1].t_s - run[0].t_s) for run in runs]
+    return spans
+
+
+def _junit(verdicts: Sequence[Verdict]) -> str:
+    suites = ElementTree.Element("testsuites", name="gridfence hil")
+    for verdict in verdicts:
+        name, failures = printable(verdict.name), sum(not check.passed for check in verdict.checks)
+        counts = {"tests": str(len(verdict.checks)), "failures": str(failures), "errors": "0"}
+        suite = ElementTree.SubElement(
+            suites, "testsuite", counts, name=name, time=f"{verdict.samples[-1].t_s:.1f}"
+        )
+        for check in verdict.checks:
+            case = ElementTree.SubElement(suite, "testcase", classname=f"hil.{name}", name=check.name)
+            if not check.passed:
+                ElementTree.SubElement(case, "failure", message=printable(check.detail))
+    ElementTree.indent(suites)
+    return f'<?xml version="1.0" encoding="utf-8"?>\n{ElementTree.tostring(suites, encoding="unicode")}\n'
+
+
+def printable(text: str) -> str:
+    """A controller's own words, made safe for XML and for a terminal."""
+    return "".join(filter(str.isprintable, text))
+
+
+def write_trace(verdict: Verdict, folder: Path) -> None:
+    with atomic_write(folder / f"{verdict.name}.csv") as file:
+        writer = csv.writer(file)
+        writer.writerow(("t_s", "limit_kw", *_COLUMNS, "excess_kva", "states"))
+        for sample in verdict.samples:
+            values = (
+                sample.t_s,
+                limit_kw(sample),
+                *(getattr(sample.truth, c) for c in _COLUMNS),
+                sample.excess_kva,
+            )
+            cells = ["" if value is None else round(value, 3) + 0.0 for value in values]
+            writer.writerow((*cells, spreadsheet_cell(" ".join(sorted(sample.states)))))
