@@ -16,7 +16,8 @@ SHORTFALL_PENALTY = 200.0
 RESERVE_PENALTY = 10.0
 END_PENALTY = 5.0
 
-_REQUEST_MARGIN = 1.1
+_REQUEST_HEADROOM = 0.05
+"""As a share of the inverters' ratings: room for a control loop that lags, and for sun beyond the box."""
 
 
 def plan_day(horizon: Horizon, system: System, objective: Objective = "cost") -> Operation:
@@ -95,10 +96,13 @@ def wanted_range_kw(operation: Operation, objective: Objective = "cost") -> tupl
     free = settle_prices(aim.certain(), solve)
     sun_kw = np.minimum(aim.forecast.pv_bounds[:, 1] * system.pv_kw, system.pv_kva)
     least_demand_kw, most_demand_kw = aim.forecast.demand_bounds_kw.T
-    exports = [np.maximum(each.p_kw[:, 0], 0.0) for each in (free, operation)]
-    sold_kw = np.maximum(
-        *(np.minimum(each.discharge_kw[:, 0], p) for each, p in zip((free, operation), exports, strict=True))
+    sold_kw = np.maximum(np.minimum(free.p_kw[:, 0], free.discharge_kw[:, 0]), 0.0)
+    bought_kw = np.maximum(np.minimum(-free.p_kw[:, 0], free.charge_kw[:, 0]), 0.0)
+    export_kw = np.where(aim.sell < 0, 0.0, np.maximum(sun_kw - least_demand_kw, 0.0) + sold_kw)
+    import_kw = np.maximum(most_demand_kw, 0.0) + bought_kw
+    planned_kw = operation.at_corners(operation.p_kw)
+    headroom_kw = _REQUEST_HEADROOM * (system.pv_kva + system.battery_kw)
+    return (
+        np.minimum(-import_kw, planned_kw.min(axis=1)) - headroom_kw,
+        np.maximum(export_kw, planned_kw.max(axis=1)) + headroom_kw,
     )
-    bought_kw = np.clip(-free.p_kw[:, 0], 0.0, np.maximum(free.charge_kw[:, 0], 0.0))
-    most_kw = np.where(aim.sell < 0, 0.0, np.maximum(sun_kw - least_demand_kw, 0.0) + sold_kw)
-    return -_REQUEST_MARGIN * np.maximum(most_demand_kw + bought_kw, 0.0), _REQUEST_MARGIN * most_kw

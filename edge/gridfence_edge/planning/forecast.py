@@ -11,7 +11,7 @@ from gridfence_edge.planning.profiles import band, demand_band, sun_band, unknow
 from gridfence_edge.planning.program import Flags, Floats
 from gridfence_edge.planning.settings import PlanningSettings
 from gridfence_edge.planning.sources import MAX_PV_PER_KW, History, named_notes, read
-from gridfence_edge.planning.sun import AVERAGE_DAY_SHARE, CLEAR_DAY_SHARE, clear_sky, location_of
+from gridfence_edge.planning.sun import AVERAGE_DAY_SHARE, clear_day, clear_sky, location_of
 from gridfence_edge.planning.timeline import DAY_S, Series, Timeline, local_s
 from gridfence_shared.errors import InputError
 from gridfence_shared.meters import Table, read_table
@@ -46,11 +46,11 @@ def outlook(
         return demand_band(series, now_s, ticks_s, settings.zone, options.days, options.coverage)
 
     def sun_bands() -> Iterator[Floats]:
-        clear_day = partial(_clear_day, settings)
+        ceiling = partial(clear_day, settings)
         for each in histories:
             if each.pv_per_kw is not None:
                 yield sun_band(
-                    each.pv_per_kw, each.curtailed, clear_day, now_s, ticks_s, options.days, options.coverage
+                    each.pv_per_kw, each.curtailed, ceiling, now_s, ticks_s, options.days, options.coverage
                 )
 
     demand = _best(
@@ -128,7 +128,7 @@ def _outside(table: Table | None, name: str, ticks_s: Floats) -> Floats:
 def _typical_demand(settings: PlanningSettings, ticks_s: Floats) -> tuple[Floats, str]:
     mean_kw = settings.forecast.typical_demand_kw
     expected = mean_kw * np.interp(local_s(ticks_s, settings.zone) % DAY_S / 3600, *_TYPICAL_DAY)
-    note = f"There is no history of demand before the plan's start, so it is guessed at {mean_kw:g} kW on average."
+    note = f"There is no history of demand before the plan's start, so a mean of {mean_kw:g} kW is guessed."
     return band(expected, 0.1 * expected, 3.5 * expected), note
 
 
@@ -142,10 +142,3 @@ def _typical_sun(settings: PlanningSettings, ticks_s: Floats) -> tuple[Floats, s
     return band(
         AVERAGE_DAY_SHARE * clear, 0 * clear, clear
     ), f"{lack}, so it is anything up to a clear sky at {place}."
-
-
-def _clear_day(settings: PlanningSettings, instants_s: Floats) -> Floats:
-    location = location_of(settings)
-    return CLEAR_DAY_SHARE * (
-        np.ones(instants_s.shape) if location is None else clear_sky(location, instants_s)
-    )

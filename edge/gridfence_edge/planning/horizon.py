@@ -12,6 +12,7 @@ from gridfence_shared.polygon import Polygon
 
 NO_LIMIT = (0.0, 0.0, 1.0)
 """A half-plane that holds every point, for padding."""
+_FAR_KVA = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +116,11 @@ class Horizon:
     def bill(self, p_kw: Floats) -> Floats:
         """What each interval costs at this connection-point power (29c)."""
         return -self.hours * p_kw * np.where(p_kw > 0, self.sell, self.buy)
+
+
+def export_only(limit_kw: float) -> Polygon:
+    """An envelope that limits nothing but export."""
+    return Polygon.box(-_FAR_KVA, limit_kw, -_FAR_KVA, _FAR_KVA)
 
 
 def half_planes(polygons: Sequence[Polygon | None]) -> Floats:

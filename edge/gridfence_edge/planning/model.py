@@ -11,7 +11,7 @@ from gridfence_edge.planning.settings import System
 from gridfence_edge.planning.uncertainty import Points, Rule, corners, samples
 
 INVERTER_SIDES = 12
-"""Of the polygon inscribed in an inverter's circle. It has a vertex on each axis, and gives up 3.4% between."""
+"""Of the polygon inscribed in an inverter's circle. It is exact on the axes, and at worst 3.4% short."""
 
 TIE_BREAK = 1e-4
 """As a share of the dearest price: the cost that keeps a plan from needless cycling and curtailment."""
@@ -246,7 +246,7 @@ def _store(
         stored, stored[calendar.previous] * follows + ~follows * system.starting_kwh + gain.constant
     )
     box = corners(horizon.forecast)
-    if len(box.interval) == count:
+    if len(box.interval) == count and (directions is None or not directions.two_way.any()):
         return stored, stored, stored
     most_gain = gain
     if directions is not None:

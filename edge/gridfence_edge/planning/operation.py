@@ -104,7 +104,7 @@ class Operation:
 
 
 def directions_from(guide: Operation, horizon: Horizon) -> Directions:
-    """The battery's direction in each interval: as in `guide`, and with the sun's surplus where that idles."""
+    """The battery's direction in each interval: as in `guide`, or where that idles, as the surplus goes."""
     forecast = horizon.forecast
     net_kw = guide.charge_kw[:, 0] - guide.discharge_kw[:, 0]
     surplus_kw = forecast.pv_per_kw * guide.system.pv_kw - forecast.demand_kw

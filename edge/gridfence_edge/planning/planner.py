@@ -9,7 +9,7 @@ import numpy as np
 
 from gridfence_edge.planning.day import plan_day, wanted_range_kw
 from gridfence_edge.planning.forecast import outlook
-from gridfence_edge.planning.horizon import Horizon
+from gridfence_edge.planning.horizon import Horizon, export_only
 from gridfence_edge.planning.job import PlanJob
 from gridfence_edge.planning.levels import follow_levels_kwh
 from gridfence_edge.planning.operation import RULES, Operation
@@ -26,7 +26,6 @@ MAX_INTERVALS = 2016
 """A week of five-minute envelopes."""
 
 _LONGEST = timedelta(hours=1)
-_FAR_KVA = 1e6
 _NEGLIGIBLE_KWH = 1e-3
 _DECIMALS = 8
 _SEASONED_S = 7 * DAY_S
@@ -39,7 +38,7 @@ def make_plan(job: PlanJob) -> Plan:
     envelopes = job.schedule.envelopes_during(job.now, end) if job.schedule else ()
     stated_kw = job.schedule.fallback_export_kw if job.schedule else None
     limit_kw = job.fallback_export_kw if stated_kw is None else stated_kw
-    fallback = Polygon.box(-_FAR_KVA, limit_kw, -_FAR_KVA, _FAR_KVA)
+    fallback = export_only(limit_kw)
     own = History.recorded([sample for sample in job.history if sample.start < job.now])
     plan = plan_envelopes(job.settings, list(_covering(envelopes, job.now, end, fallback)), job.system, own)
     return plan.model_copy(update={"made_at": job.now})
@@ -135,8 +134,8 @@ def _softening(operation: Operation) -> tuple[Flags, list[str]]:
     softened, notes = shortfall_kva > 0, []
     if softened.any():
         notes.append(
-            f"In {softened.sum()} of {len(softened)} intervals the devices cannot hold the envelope throughout "
-            f"the forecast's box. The worst case is {shortfall_kva.max():.2f} kVA outside."
+            f"In {softened.sum()} of {len(softened)} intervals the devices cannot hold the envelope "
+            f"throughout the forecast's box. The worst case is {shortfall_kva.max():.2f} kVA outside."
         )
     if not system.has_battery:
         return softened, notes

@@ -17,6 +17,7 @@ _OTHER_KIND_OF_DAY = 0.4
 """The weight of a weekday in a weekend's forecast, and the reverse."""
 _TRUSTED_DAYS = 10
 """With fewer days than this, the range seen so far is too narrow to be believed."""
+_SUNRISE_DRIFT_S_PER_DAY = 30
 _YEAR_S = 364 * DAY_S
 """Whole weeks, so that a year ago is the same day of the week."""
 
@@ -61,6 +62,10 @@ def sun_band(
         ceiling = clear_day(today_s) * held.any(axis=0)
         values = _uncurtailed(values, held, ceiling)
     low, high = _range(values, coverage, (~np.isnan(values)).sum(axis=0), stretch=1.0).T
+    # The days were longer or shorter than today, so allow for part of the step to the next half-hour.
+    drift = min(_SUNRISE_DRIFT_S_PER_DAY * days / 2 / HALF_HOUR_S, 1.0)
+    low += drift * (np.fmin(low, np.fmin(np.roll(low, 1), np.roll(low, -1))) - low)
+    high += drift * (np.fmax(high, np.fmax(np.roll(high, 1), np.roll(high, -1))) - high)
     brightest = np.fmax.reduce(values, axis=0, initial=1.0)
     return band(
         _mean(values, np.ones(len(values))), low, np.clip(high, ceiling, np.maximum(brightest, ceiling))

@@ -63,7 +63,7 @@ class Brief:
         return float(np.subtract(sizes, self.existing) @ self.annual_prices)
 
     def limits(self, mean_demand_kw: float) -> Sizes:
-        """The largest sizes. Where none is stated, a generous one keeps a paying export from growing for ever."""
+        """The largest sizes. Where none is stated, a generous cap keeps a paying export finite."""
         scale = max(mean_demand_kw, 1.0)
         stated = (self.sizing.max_pv_kw, self.sizing.max_battery_kw, self.sizing.max_battery_kwh)
         unstated = np.maximum(np.ceil(np.multiply(scale, (30, 30, 100))), self.existing).tolist()

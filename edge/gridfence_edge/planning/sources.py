@@ -73,6 +73,7 @@ def read_history(settings: PlanningSettings, *, keep_estimates: bool) -> History
         "history.demand_format.",
         timezone=settings.timezone,
         column=files.demand_column,
+        positive="import",
     )
     table, notes = meter.table, [*history.notes, *named_notes(meter.table)]
     installed_kw = settings.sizing.existing_pv_kw or (settings.system.pv_kw if settings.system else 0.0)

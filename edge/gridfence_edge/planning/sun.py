@@ -30,6 +30,14 @@ def location_of(settings: PlanningSettings) -> Location | None:
     return None
 
 
+def clear_day(settings: PlanningSettings, instants_s: Floats) -> Floats:
+    """What a kW of the site's panels gives under a clear sky. With no location, it might be noon."""
+    location = location_of(settings)
+    return CLEAR_DAY_SHARE * (
+        np.ones(instants_s.shape) if location is None else clear_sky(location, instants_s)
+    )
+
+
 def clear_sky(location: Location, instants_s: Floats) -> Floats:
     """Irradiance on the panels in kW/m2, which is also the most that a kW of them can give."""
     import pandas as pd

@@ -38,6 +38,10 @@ class Timeline:
         return (self.ends_s - self.starts_s) / 3600
 
     @property
+    def middles_s(self) -> Floats:
+        return (self.starts_s + self.ends_s) / 2
+
+    @property
     def ticks_s(self) -> Floats:
         """Intervals x instants, evenly spread, so that a mean along each row is a mean over time."""
         lengths_s = self.ends_s - self.starts_s
