@@ -64,7 +64,7 @@ def schedules(rng, duration_s):
         envelopes = []
         for from_s in range(t_s, t_s + 6 * HALF_HOUR_S, HALF_HOUR_S):
             export_kw = rng.choice((0.5, 1.5, 3.0, 5.0))
-            vertices = [(-5, -2), (export_kw + 1.5, -2), (export_kw, 0), (0, 1), (-5, 1)]
+            vertices = [(-5, -2), (export_kw + 1.5, -2), (export_kw, 0), (export_kw - 1, 1), (-5, 1)]
             envelopes.append({"from_s": from_s, "to_s": from_s + HALF_HOUR_S, "vertices": vertices})
         yield {"t_s": t_s + (rng.randrange(600) if t_s else 0), "envelopes": envelopes}
 

@@ -19,6 +19,8 @@ class TelemetrySettings(Section):
     window_s: int = Field(60, ge=1, le=3600)
     spool_readings: int = Field(20_160, ge=1, le=100_000)
     """How many unsent readings to keep: two weeks of one-minute windows by default."""
+    receipts: bool = False
+    """Central is known to give receipts, so wait for them even before the first has come."""
     resend_s: float | None = Field(None, gt=0)
     """How long to wait for central's receipt. By default a minute, or ten cycles if that is longer."""
 

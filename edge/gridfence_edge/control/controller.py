@@ -142,7 +142,7 @@ class Controller:
         return min(at_target_kw, at_present_kw - self._margin_kw)
 
     def _meter_test_kw(self, plant: Plant) -> float:
-        """A small cut in output, to see whether a steady meter is alive. Only a site relying on it needs one."""
+        """A small cut in output, to see whether a steady meter that the site relies on is alive."""
         output_kw = self._output.kw
         test_kw = self._tracker.watch.test_output_kw(self._snapshot.now_s) if self._tracker.meter else None
         relying = output_kw > self._export_limit_kw + self._output.step_kw + _MARGIN * self._output.rated_kw

@@ -14,6 +14,7 @@ from gridfence_edge.devices import BatteryReading, InverterReading
 from gridfence_edge.policy import PlanInterval, Setpoints
 
 _LAGGING = 0.02  # Of the rating.
+_NO_KVAR = 1e-4
 _TAPER_S = 30.0
 _REST_S = 120.0  # How long a device that disobeyed is left out, before it gets another chance.
 _RETRIAL_S = 30.0
@@ -25,6 +26,8 @@ class Guidance(NamedTuple):
     interval: PlanInterval | None = None
     pv_kw: float = 0.0
     reserve_kwh: float = 0.0
+    battery_kwh: float = 0.0
+    """The site file's figure, for batteries that do not state their own."""
 
 
 class Fleet:
@@ -81,7 +84,7 @@ class Fleet:
             wish_kw = wishes.battery_kw * ranges[name][side] / reach_kw if reach_kw else 0.0
             units.append(self._battery(name, reading, ranges[name], wish_kw, partners.get(name)))
 
-        units = [self._with_reactive(unit, snapshot) for unit in units]
+        units = [self._with_reactive(unit, snapshot, blind) for unit in units]
         steered = {unit.name for unit in units if unit.inject_kvar or unit.absorb_kvar}
         rest_kvar = sum(r.q_kvar or 0.0 for name, r in snapshot.converters.items() if name not in steered)
         count = len(demand.phases_kw)
@@ -139,13 +142,18 @@ class Fleet:
             partner=partner,
         )
 
-    def _with_reactive(self, unit: Unit, snapshot: Snapshot) -> Unit:
+    def _with_reactive(self, unit: Unit, snapshot: Snapshot, blind: bool) -> Unit:
         reading = snapshot.batteries[unit.name] if unit.is_battery else snapshot.inverters[unit.name]
         asleep = isinstance(reading, InverterReading) and reading.asleep
         if asleep or reading.q_kvar is None or self._is_resting(unit.name, "reactive", snapshot.now_s):
             return unit
-        abilities = reading.abilities
-        return replace(unit, inject_kvar=abilities.max_inject_kvar, absorb_kvar=abilities.max_absorb_kvar)
+        # With no meter the load's own reactive power is unknown, so ours is held at nothing.
+        abilities, most_kvar = reading.abilities, _NO_KVAR if blind else math.inf
+        return replace(
+            unit,
+            inject_kvar=min(abilities.max_inject_kvar, most_kvar),
+            absorb_kvar=min(abilities.max_absorb_kvar, most_kvar),
+        )
 
     def _range_kw(
         self, name: str, snapshot: Snapshot, reserve_kwh: float, blind: bool
@@ -197,10 +205,14 @@ def _policy(
         return Setpoints(math.inf, 0.0, 0.0, 0.0)
     if guidance.interval is None:
         return Setpoints(math.inf, 0.0, min(max(demand_kw - sun_kw, low_kw), high_kw), 0.0)
+    stored_kwh = sum(
+        (each.soc or 0.0) * (each.abilities.capacity_kwh or guidance.battery_kwh / len(batteries))
+        for each in batteries.values()
+    )
     return guidance.interval.setpoints(
         pv_per_kw=sun_kw / guidance.pv_kw if guidance.pv_kw else 0.0,
         available_kw=sun_kw,
         demand_kw=demand_kw,
-        stored_kwh=sum(reading.stored_kwh or 0.0 for reading in batteries.values()),
+        stored_kwh=stored_kwh,
         battery_range_kw=(low_kw, high_kw),
     )

@@ -7,8 +7,6 @@ from gridfence_edge.control.faults import Fault, State
 from gridfence_edge.control.settings import ControlSettings
 from gridfence_edge.devices import MeterReading
 
-_STEADY_S = 3.0  # A steady meter is tested after this long, if the site is relying on it.
-_FOLLOW_S = 2.0  # The time that a meter gets to show a change.
 _SMALL_STEP = 0.005  # Shares of the plant's rating.
 _CLEAR_STEP = 0.03
 _STRIKES = 3
@@ -34,6 +32,8 @@ class Output(NamedTuple):
 class MeterWatch:
     def __init__(self, settings: ControlSettings) -> None:
         self._settings = settings
+        self._follow_s = settings.stale_s / 2  # The time that a meter gets to show a change.
+        self._steady_s = 0.75 * settings.stale_s  # How long it may be steady before it is tested.
         self._meter_kw = math.nan
         self._output: Output | None = None  # As it was when the meter last changed.
         self._changed_s = 0.0
@@ -80,9 +80,9 @@ class MeterWatch:
 
         The first step is too small to matter. Only a meter that misses it gets one that it cannot miss.
         """
-        if self._output is None or now_s - self._changed_s < _STEADY_S:
+        if self._output is None or now_s - self._changed_s < self._steady_s:
             return None
-        missed = now_s - self._unseen_since_s.get("small", now_s) >= _FOLLOW_S
+        missed = now_s - self._unseen_since_s.get("small", now_s) >= self._follow_s
         step_kw = 2 * self._output.clear_step_kw if missed else self._small_step_kw(self._output)
         return self._output.kw - step_kw
 
@@ -95,7 +95,7 @@ class MeterWatch:
         if not moved:
             self._unseen_since_s.pop(size, None)
             return False
-        return now_s - self._unseen_since_s.setdefault(size, now_s) >= _FOLLOW_S
+        return now_s - self._unseen_since_s.setdefault(size, now_s) >= self._follow_s
 
     def _check_direction(self, meter_step_kw: float, moved_kw: float, output: Output) -> None:
         """Demand can mirror one step of generation by chance, but hardly several in a row."""

@@ -66,7 +66,7 @@ class Edge:
         disk = disk or Disk(site.state_dir)
         self.site, self._clock = site, clock
         self._schedules = Schedules(site.site, disk)
-        self._spool = Spool(disk, site.telemetry.spool_readings)
+        self._spool = Spool(disk, site.telemetry.spool_readings, site.telemetry.receipts)
         self._history = History(disk)
         resend_s = site.telemetry.resend_s or max(60.0, 10 * control.cycle_s)
         self._uplink = Uplink(site.site, self._spool, dial or dial_mqtt(mqtt, site.site), resend_s)
@@ -110,8 +110,9 @@ class Edge:
         self._equipment.command(decision.commands, self._unattended_kw(time, limit))
 
         self._schedules.store(now_s)
-        for ack in self._schedules.acks(self.site.control.dry_run):
-            self._uplink.send(Channel.ACK, ack)
+        if self._uplink.link.connected:
+            for ack in self._schedules.acks(self.site.control.dry_run):
+                self._uplink.send(Channel.ACK, ack)
         for reading in closed:
             self._spool.add(reading, now_s)
         if time.now:

@@ -1,5 +1,6 @@
 """Where plans are made. The control loop only ever holds a future, and never imports a solver."""
 
+import logging
 import pickle
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from typing import Protocol
 
 from gridfence_edge.planning.job import PlanJob
 from gridfence_edge.policy import Plan
+
+log = logging.getLogger(__name__)
 
 
 class PlannerError(Exception):
@@ -65,6 +68,8 @@ class ProcessPlanner:
 
     def submit(self, job: PlanJob) -> Future[Plan]:
         if self._child is None or self._child.poll() is not None:
+            if self._child:
+                log.warning("the planner ended with status %d, and is started again", self._child.returncode)
             self.abandon()
             command = [sys.executable, "-P", "-m", "gridfence_edge.daemon.planner_process"]
             self._child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)

@@ -26,7 +26,7 @@ class Recorder:
 
     def record(self, now_s: float, sample: MeterReading | None, change_s: float | None) -> Iterator[Reading]:
         """Add a sample, and give the windows that it completes. The limit next changes at `change_s`."""
-        if self.window and not -_INSTANT_S <= now_s - self.window.reached_s <= self._longest_gap_s:
+        if self.window and abs(now_s - self.window.reached_s) > self._longest_gap_s:
             yield from self.close()  # What was not measured is left as a gap.
         if sample is None:
             return

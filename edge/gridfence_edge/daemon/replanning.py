@@ -28,6 +28,7 @@ _NOTABLE_KW = 0.25
 class Replanner:
     def __init__(self, site: SiteFile, planner: Planner | None) -> None:
         self._site, self._planner = site, planner
+        self._stated = site.system or System()
         self.plan: Plan | None = None
         self.problem: str | None = None
         self._pending: Future[Plan] | None = None
@@ -44,10 +45,10 @@ class Replanner:
         return self._pending is not None and not self._pending.done()
 
     def guidance(self, now: datetime | None) -> Guidance:
-        reserve_kwh = self._site.system.reserve_kwh if self._site.system else 0.0
+        stated = self._stated
         if self.plan is None or now is None:
-            return Guidance(reserve_kwh=reserve_kwh)
-        return Guidance(self.plan.interval_at(now), self.plan.pv_kw, reserve_kwh)
+            return Guidance(reserve_kwh=stated.reserve_kwh)
+        return Guidance(self.plan.interval_at(now), self.plan.pv_kw, stated.reserve_kwh, stated.battery_kwh)
 
     def collect(self, now_s: float) -> None:
         """Take up a plan that has finished. After a failure the old one serves for as long as it runs."""
@@ -73,7 +74,7 @@ class Replanner:
         log.debug("planning, for %s", why)
         self._asked_s, self._asked_for = snapshot.now_s, schedule
         self._devices_planned = set(snapshot.converters)
-        system = measured_system(self._site.system, snapshot)
+        system = measured_system(self._stated, snapshot)
         job = PlanJob(self._site, system, now, schedule, self._site.fallback.export_kw, tuple(history))
         try:
             self._pending = self._planner.submit(job)
@@ -129,9 +130,8 @@ def installed_pv_kw(stated: System | None, snapshot: Snapshot) -> float:
     return (stated and stated.pv_kw) or sum(each.abilities.rated_kw for each in snapshot.inverters.values())
 
 
-def measured_system(stated: System | None, snapshot: Snapshot) -> System:
+def measured_system(system: System, snapshot: Snapshot) -> System:
     """The equipment as the devices report it. The site file fills in what they do not."""
-    system = stated or System()
     inverters = [reading.abilities for reading in snapshot.inverters.values()]
     batteries = [reading for reading in snapshot.batteries.values() if reading.abilities.can_command]
     capacity_kwh = sum(each.abilities.capacity_kwh or 0.0 for each in batteries) or system.battery_kwh
@@ -139,7 +139,7 @@ def measured_system(stated: System | None, snapshot: Snapshot) -> System:
     stored_kwh = [kwh for each in batteries if (kwh := each.stored_kwh) is not None]
     floor_kwh = max((each.abilities.min_soc for each in batteries), default=0.0) * capacity_kwh
     measured = {
-        "pv_kw": installed_pv_kw(stated, snapshot),
+        "pv_kw": installed_pv_kw(system, snapshot),
         "inverter_kva": sum(each.ceiling_kw for each in inverters) or system.inverter_kva,
         "battery_kw": sum(min(b.abilities.max_charge_kw, b.abilities.max_discharge_kw) for b in batteries),
         "battery_kwh": capacity_kwh if batteries else 0.0,

@@ -23,11 +23,11 @@ def key(reading: Reading) -> int:
 class Spool:
     """Readings are held as JSON text, by their start in seconds: a tenth of the memory of objects."""
 
-    def __init__(self, disk: Disk, capacity: int) -> None:
+    def __init__(self, disk: Disk, capacity: int, expects_receipts: bool = False) -> None:
         self._capacity = capacity
         self._readings: OrderedDict[int, str] = OrderedDict()
         self._unconfirmed: deque[tuple[int, str]] = deque(maxlen=min(capacity, _UNCONFIRMED))
-        self.expects_receipts = False
+        self.expects_receipts = expects_receipts
         self.dropped = 0
         """Readings lost to the bound since the spool was last empty."""
         self.journal = Journal(disk, "spool.jsonl", self._lines)

@@ -59,7 +59,7 @@ class Timekeeper:
         return Time(shown)
 
     def weigh(self, issued_at: datetime, time: Time) -> None:
-        """A new schedule was issued a moment ago by central's clock, so it settles a doubt one way or other."""
+        """A new schedule bears the time by central's clock, which settles a doubt one way or the other."""
         if time.now and time.rival:
             sides_with_rival = abs(issued_at - time.rival) <= max(abs(issued_at - time.now), CLOCK_SLACK)
             self._doubt_until_s = self._clock.monotonic_s() + (0.0 if sides_with_rival else _DOUBT_S)

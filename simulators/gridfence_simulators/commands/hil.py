@@ -40,7 +40,7 @@ def hil(
         str | None,
         typer.Option(
             metavar="COMMAND",
-            help='An outside controller; {site} stands for its site file. "none" waits for one started by hand.',
+            help='An outside controller, with {site} for its site file; or "none", to start it by hand.',
             rich_help_panel=_REAL_TIME,
         ),
     ] = None,
@@ -135,6 +135,7 @@ def _address(text: str | None) -> tuple[str, int] | None:
 def _describe(verdict: "Verdict") -> str:
     from gridfence_simulators.hil.report import printable
 
-    heading = f"{'pass' if verdict.passed else 'FAIL'}  {verdict.name:24} longest excursion {verdict.longest_excursion_s:.1f} s"
+    outcome = "pass" if verdict.passed else "FAIL"
+    heading = f"{outcome}  {verdict.name:24} longest excursion {verdict.longest_excursion_s:.1f} s"
     failures = [f"      {check.name}: {check.detail}" for check in verdict.checks if not check.passed]
     return "\n".join(map(printable, [heading, *failures]))

@@ -195,5 +195,5 @@ def _telemetry_problem(
         # A controller samples far less often than the rig, and may catch a step a second or two late.
         slack_kw = _TELEMETRY_KW + 2 * (max(values, default=0) - min(values, default=0)) / (end_s - start_s)
         if values and start_s >= 0 and abs(fmean(values) - p_kw) > slack_kw:
-            return f"the reading from {start_s:.0f} s says {p_kw:.2f} kW, and the mean was {fmean(values):.2f} kW"
+            return f"the reading from {start_s:.0f} s says {p_kw:.2f} kW, not {fmean(values):.2f}"
     return None

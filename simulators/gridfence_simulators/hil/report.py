@@ -43,9 +43,12 @@ def limit_kw(sample: Sample) -> float:
 def state_spans(samples: Sequence[Sample]) -> dict[str, list[tuple[float, float]]]:
     """For each state that was seen, the start and length of each stretch of it."""
     spans: dict[str, list[tuple[float, float]]] = {}
-    for state in dict.fromkeys(state for sample in samples for state in sorted(sample.states)):
-        runs = (list(run) for is_in, run in groupby(samples, lambda each: state in each.states) if is_in)
-        spans[str(state)] = [(run[0].t_s, run[-1].t_s - run[0].t_s) for run in runs]
+    start_s = 0.0
+    for states, run in groupby(samples, lambda sample: sample.states):
+        end_s = list(run)[-1].t_s
+        for state in sorted(states):
+            spans.setdefault(str(state), []).append((start_s, end_s - start_s))
+        start_s = end_s
     return spans
 
 
