@@ -62,9 +62,11 @@ def _joined(earlier: Channel, later: Channel) -> Channel:
         later.ends_s, earlier.starts_s, side="right"
     )
     order = np.argsort(np.concatenate([earlier.starts_s[~overlaps], later.starts_s]))
-    arrays = {
-        field: np.concatenate([getattr(earlier, field)[~overlaps], getattr(later, field)])[order]
+    starts_s, ends_s, means, estimated = (
+        np.concatenate([getattr(earlier, field)[~overlaps], getattr(later, field)])[order]
         for field in ("starts_s", "ends_s", "means", "estimated")
-    }
+    )
     interval_s = float(np.gcd(int(earlier.interval_s), int(later.interval_s)))
-    return replace(earlier, interval_s=interval_s, **arrays)
+    return replace(
+        earlier, starts_s=starts_s, ends_s=ends_s, means=means, estimated=estimated, interval_s=interval_s
+    )

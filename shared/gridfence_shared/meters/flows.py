@@ -119,7 +119,11 @@ def _note_quality(flows: dict[str, _Flow], estimated: Flags, grid: Grid, source:
 
 def _uses(channels: Sequence[Channel], by_role: Flows, reactive: Sequence[Channel]) -> tuple[ChannelUse, ...]:
     roles = {channel.name: str(role) for role, parts in by_role.items() for channel in parts}
-    roles |= {channel.name: "reactive" for channel in reactive}
+    for channel in reactive:
+        roles[channel.name] = (
+            f"reactive {channel.role}" if channel.role in (Role.IMPORT, Role.EXPORT) else "reactive"
+        )
     return tuple(
-        ChannelUse(c.name, c.unit and c.unit.symbol, c.cumulative, roles.get(c.name)) for c in channels
+        ChannelUse(c.name, c.unit.symbol if c.unit else None, c.cumulative, roles.get(c.name))
+        for c in channels
     )

@@ -70,7 +70,7 @@ def decimal_mark(texts: Iterable[str], separator: str, source: Source) -> str:
         digits = parts["digits"] if (parts := _parts(text)) else ""
         if _EITHER.fullmatch(digits):
             doubtful = doubtful or digits
-        elif mark := _evident_mark(digits):
+        elif (mark := _evident_mark(digits)) and (mark in digits or _GROUPED.fullmatch(digits)):
             marks.add(mark)
         hundreds = hundreds or (len(digits) == 3 and digits.isdigit())
     if len(marks) == 1 or not doubtful:

@@ -71,19 +71,20 @@ def _counts_export(channel: Channel, source: Source) -> bool:
 
 def _oriented(channel: Channel, alone: bool, source: Source) -> Channel:
     """The channel with the sign that its role calls for."""
-    name, signed = listed([channel.name]), channel.means.min() < 0
-    if channel.role in (None, Role.NET) or (alone and source.options.positive):
-        exports = _counts_export(replace(channel, role=Role.NET), source)
-        if not source.options.positive and channel.role is None and signed:
-            cause = f"{name} has negative values, and does not say which way is positive"
-            raise source.ambiguity(cause, "positive", "import", "export")
-        if not source.options.positive:
-            ways = ("export", "import") if exports else ("import", "export")
-            source.assume(f"Positive values are taken as {ways[0]}.", "positive", ways[1])
-        return replace(channel, role=Role.NET, means=-channel.means if exports else channel.means)
-    if channel.role in (Role.EXPORT, Role.SOLAR) and signed and channel.means.max() <= 0:
-        return replace(channel, means=-channel.means)
-    return channel
+    signed = channel.means.min() < 0
+    if channel.role not in (None, Role.NET) and not (alone and source.options.positive):
+        reversed_sign = channel.role in (Role.EXPORT, Role.SOLAR) and signed and channel.means.max() <= 0
+        return replace(channel, means=-channel.means) if reversed_sign else channel
+    exports = _counts_export(replace(channel, role=Role.NET), source)
+    way, other = (Role.EXPORT, Role.IMPORT) if exports else (Role.IMPORT, Role.EXPORT)
+    if not source.options.positive:
+        if channel.role is None and signed:
+            cause = f"{listed([channel.name])} has negative values, and does not say which way is positive"
+            raise source.ambiguity(cause, "positive", way, other)
+        source.assume(f"Positive values are taken as {way}.", "positive", other)
+    if channel.role != Role.NET and not signed:
+        return replace(channel, role=way)
+    return replace(channel, role=Role.NET, means=-channel.means if exports else channel.means)
 
 
 def _plain_name(channel: Channel) -> str:

@@ -22,7 +22,7 @@ from gridfence_shared.meters.cells import (
 from gridfence_shared.meters.dates import is_numeric_stamp, is_stamp
 from gridfence_shared.meters.numerals import is_number
 from gridfence_shared.meters.source import Source, counted, listed
-from gridfence_shared.meters.vocabulary import is_unit, says
+from gridfence_shared.meters.vocabulary import is_unit, says, words
 
 _SAMPLE_LINES = 120
 _MAX_CELL_LENGTH = 100
@@ -177,31 +177,34 @@ def _header(
     above: list[list[str]], row: list[str], stamp_column: int
 ) -> tuple[list[str] | None, list[list[str]]]:
     """The names of the columns, if the rows above `row` end in a header, and the rows above that."""
-    figures = [index for index, cell in enumerate(row) if index != stamp_column and is_number(tidy(cell))]
-    for count in range(len(above), max(len(above) - 3, 0), -1):  # A rule or a remark may follow the header.
-        names = above[count - 1]
-        named = [
-            names[index] for index in figures or range(1, len(row)) if index < len(names) and names[index]
-        ]
-        if named and any(map(_has_words, names)) and not _is_figures(named) and len(names) > stamp_column:
-            break
-    else:
+    others = [index for index in range(len(row)) if index != stamp_column]
+    figures = [index for index in others if is_number(tidy(row[index]))] or others
+
+    def over_figures(cells: list[str]) -> list[str]:
+        return [cells[index] for index in figures if index < len(cells) and cells[index]]
+
+    def is_header(cells: list[str]) -> bool:
+        named = over_figures(cells)
+        return len(cells) > stamp_column and any(map(words, named)) and not _is_figures(named)
+
+    # A rule or a remark may stand between the header and the rows.
+    place = next((at for at in reversed(range(len(above))[-3:]) if is_header(above[at])), None)
+    if place is None:
         return None, above
-    rest = above[: count - 1]
-    # A row of units, or of names that repeat, needs the row above it.
-    while rest and len(rest[-1]) > 1 and (all(map(is_unit, named)) or len(set(named)) < len(named)):
-        if not any(upper := rest[-1][: len(names)]) or not any(
-            upper[index] for index in figures if index < len(upper)
-        ):
-            break
-        spread = accumulate(rest.pop(), lambda left, cell: cell or left)
+    names, rest = above[place], above[:place]
+    while rest and over_figures(rest[-1]) and _needs_upper_row(over_figures(names)):
+        spread = list(accumulate(rest.pop(), _carry_right))
         names = [f"{top} {name}".strip() for top, name in zip_longest(spread, names, fillvalue="")]
-        named = [names[index] for index in figures if index < len(names)]
     return names, rest
 
 
-def _has_words(cell: str) -> bool:
-    return any(letter.isalnum() for letter in cell)
+def _needs_upper_row(names: list[str]) -> bool:
+    return all(map(is_unit, names)) or len(set(names)) < len(names)
+
+
+def _carry_right(left: str, cell: str) -> str:
+    """A heading that spans several columns is written in the first of them."""
+    return cell or left
 
 
 def _is_figures(cells: list[str]) -> bool:

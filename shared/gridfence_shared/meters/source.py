@@ -7,6 +7,7 @@ from pathlib import Path
 
 from gridfence_shared.errors import InputError
 from gridfence_shared.meters.options import MeterOptions
+from gridfence_shared.text import printable
 
 _MAX_NAMES_SHOWN = 6
 _MAX_NAME_LENGTH = 60
@@ -43,7 +44,7 @@ class Source:
         switches = {"true": f"--{flag}", "false": f"--no-{flag}"}
         flags = " or ".join(switches.get(choice, f"--{flag} {_argument(choice)}") for choice in choices)
         bare = choices[0] in switches or option == "interval_minutes"
-        value = choices[0] if bare else f'"{repr(choices[0])[1:-1]}"'
+        value = choices[0] if bare else f'"{printable(choices[0])}"'
         return f"{flags} (in a TOML file, {self.keys}{option} = {value})"
 
 

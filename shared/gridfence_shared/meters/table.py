@@ -127,7 +127,7 @@ def _means(values: Floats | Flags, firsts: Floats, length: float) -> Floats:
     if not len(firsts):
         return np.zeros((0, values.shape[1]))
     if length == 1 and np.array_equal(firsts, np.round(firsts)):
-        return values[firsts.astype(int) % len(values)].astype(float)
+        return np.asarray(values[firsts.astype(int) % len(values)], dtype=float)
     rows = np.floor(firsts).astype(int)
     total = np.zeros((len(firsts), values.shape[1]))
     for step in range(int(np.ceil(length)) + 1):

@@ -17,7 +17,14 @@ from gridfence_shared.meters.source import Source, counted, listed
 from gridfence_shared.meters.spacing import usual_step_s
 from gridfence_shared.meters.table import HOUR_S, Flags, Floats
 from gridfence_shared.meters.timeline import Timeline, build_timeline
-from gridfence_shared.meters.timing import Timing, is_period_column, is_time_column, read_timing, with_periods
+from gridfence_shared.meters.timing import (
+    Timing,
+    is_period_column,
+    is_time_column,
+    read_timing,
+    with_periods,
+    with_zone,
+)
 from gridfence_shared.meters.vocabulary import Role, Unit, role_of, says, unit_of
 
 
@@ -30,6 +37,11 @@ class _Series:
     unit: Unit | None
     values: Floats
 
+    @property
+    def register_kwh(self) -> Floats:
+        """Rounded, since a resting register must not seem to move by the noise of whoever wrote it."""
+        return np.round(self.values * (self.unit.scale if self.unit else 1), 9)
+
 
 def read_channels(block: Block, source: Source) -> list[Channel]:
     timing, numbers, labels = _read_cells(block, source)
@@ -39,8 +51,12 @@ def read_channels(block: Block, source: Source) -> list[Channel]:
         numbers = [
             replace(n, values=np.where(nothing_used & np.isnan(n.values), 0, n.values)) for n in numbers
         ]
+    if not numbers:
+        return []
+    found = groups(labels, timing.wall_s + timing.elapsed_s)
+    timing = with_zone(timing, [group.rows for group in found], source)
     channels = []
-    for group in groups(labels, timing.wall_s + timing.elapsed_s):
+    for group in found:
         series = _with_units(_series_of(group, numbers), block, source)
         if series:
             channels += _place(series, group, timing.rows(group.rows), estimated[group.rows], source)
@@ -135,7 +151,7 @@ def _registers(series: list[_Series], timing: Timing, source: Source) -> list[bo
     times_s = timing.wall_s + timing.elapsed_s - np.nan_to_num(timing.offset_s)
     _, order = np.unique(times_s, return_index=True)
     step_s = usual_step_s(np.diff(times_s[order]))
-    kwh = {each: each.values[order] * each.unit.scale for each in energies if each.unit}
+    kwh = {each: each.register_kwh[order] for each in energies}
     verdicts = {
         each: is_register(kwh[each], step_s, says(vocabulary.REGISTER, each.name)) for each in energies
     }
@@ -169,7 +185,7 @@ def _from_intervals(series: _Series, meter: str, timeline: Timeline, estimated: 
 def _from_register(
     series: _Series, meter: str, timeline: Timeline, estimated: Flags, source: Source
 ) -> Channel:
-    kwh = series.values[timeline.rows] * (series.unit.scale if series.unit else 1)
+    kwh = series.register_kwh[timeline.rows]
     read = ~np.isnan(kwh)
     steps = differences(timeline.read_s[read], kwh[read])
     name = listed([series.name])

@@ -5,14 +5,12 @@ from datetime import tzinfo
 
 import numpy as np
 
-from gridfence_shared.meters.options import zone_named
 from gridfence_shared.meters.source import Source, counted
 from gridfence_shared.meters.spacing import cadence, snap_jitter, usual_step_s
 from gridfence_shared.meters.table import DAY_S, HOUR_S, Flags, Floats, Ints
 from gridfence_shared.meters.timing import Timing
 from gridfence_shared.meters.zones import (
     Instants,
-    infer_zone,
     localise,
     offsets_at,
     wall_text,
@@ -42,7 +40,7 @@ def build_timeline(timing: Timing, values: Floats, registers: bool, source: Sour
     marks_end = not registers and _marks_end(timing, source)
     if marks_end:
         timing = replace(timing, wall_s=_close_days(timing.wall_s))
-    zone = _zone(timing, source)
+    zone = timing.zone
     instants = _instants(timing, zone, marks_end)
     _check_skipped(instants.skipped, timing, values[rows], zone, source)
     _check_repeated_hour(instants, timing, zone, source)
@@ -78,18 +76,8 @@ def _marks_end(timing: Timing, source: Source) -> bool:
 def _close_days(wall_s: Floats) -> Floats:
     """Move on a day each 00:00 that is listed under the date of the day that it ends."""
     steps_s = np.diff(wall_s, prepend=wall_s[0])
-    return wall_s + DAY_S * ((wall_s % DAY_S == 0) & (steps_s > -DAY_S) & (steps_s <= HOUR_S - DAY_S))
-
-
-def _zone(timing: Timing, source: Source) -> tzinfo | None:
-    """The zone for the stamps that have no offset, if there are any."""
-    if not np.isnan(timing.offset_s).any():
-        return None
-    if timing.zone:
-        return timing.zone
-    if source.options.timezone:
-        return zone_named(source.options.timezone)
-    return infer_zone(timing.wall_s + timing.elapsed_s, source)
+    closing = (wall_s % DAY_S == 0) & (steps_s > -DAY_S) & (steps_s <= HOUR_S - DAY_S)
+    return np.where(closing, wall_s + DAY_S, wall_s)
 
 
 def _instants(timing: Timing, zone: tzinfo | None, marks_end: bool) -> Instants:
@@ -152,7 +140,7 @@ def _without_repeats(times_s: Floats, values: Floats, lines: Ints, source: Sourc
         revised = f"{counted(differs.sum(), 'time')} (first at line {lines[later[differs]].min()})"
         source.note(f"Readings differ for {revised}, and the later row stands.")
     if not differs.all():
-        source.note(f"Left out {counted(np.sum(~differs), 'repeated row')}.")
+        source.note(f"Left out {counted(int(np.sum(~differs)), 'repeated row')}.")
     return np.delete(order, repeats)
 
 
@@ -169,8 +157,9 @@ def _stated_lengths(starts_s: Floats, timing: Timing, zone: tzinfo | None, sourc
         shifts_s = offsets_at(starts_s + usual_s, zone) - offsets_at(starts_s, zone)
         lengths_s = np.where(shifts_s == 0, lengths_s, usual_s - shifts_s * (usual_s >= DAY_S))
     lengths_s = np.where(np.isnan(lengths_s), usual_s, np.round(lengths_s))
-    faulty = (lengths_s <= 0) | (lengths_s > DAY_S + HOUR_S) | (lengths_s > np.append(steps_s, np.inf) + 1)
+    room_s = np.append(steps_s, np.inf)
+    faulty = (lengths_s <= 0) | (lengths_s > DAY_S + HOUR_S) | (lengths_s > room_s + 1)
     if faulty.any():
         cause = "the interval is empty, is longer than a day or overlaps the next"
         raise source.fault(cause, "Check its start and its end.", timing.lines[faulty][0])
-    return np.minimum(lengths_s, np.append(steps_s, np.inf))
+    return np.where(lengths_s > room_s, room_s, lengths_s)

@@ -16,10 +16,11 @@ from gridfence_shared.meters.dates import (
     read_stamps,
     split_range,
 )
+from gridfence_shared.meters.options import zone_named
 from gridfence_shared.meters.source import Source, listed
 from gridfence_shared.meters.table import DAY_S, HOUR_S, Floats, Ints
 from gridfence_shared.meters.vocabulary import says
-from gridfence_shared.meters.zones import offset_named, zone_stated
+from gridfence_shared.meters.zones import infer_zone, offset_named, zone_stated
 
 _INTERVALS_A_DAY = (24, 48, 96, 144, 288)
 
@@ -80,6 +81,19 @@ def read_timing(columns: Sequence[Column], block: Block, source: Source) -> Timi
     wall_s = start.day_s + np.nan_to_num(start.clock_s)
     offset_s, zone = _stated_zone(start, block)
     return Timing(wall_s, offset_s, length_s, np.zeros(len(wall_s)), block.lines, marks, zone)
+
+
+def with_zone(timing: Timing, series: Sequence[Ints], source: Source) -> Timing:
+    """The timing with a zone for the stamps that have no offset. `series` holds the rows of each series."""
+    if not np.isnan(timing.offset_s).any():
+        return replace(timing, zone=None)
+    if timing.zone:
+        return timing
+    if source.options.timezone:
+        return replace(timing, zone=zone_named(source.options.timezone))
+    return replace(
+        timing, zone=infer_zone((timing.wall_s[rows] + timing.elapsed_s[rows] for rows in series), source)
+    )
 
 
 def is_period_column(column: Column) -> bool:

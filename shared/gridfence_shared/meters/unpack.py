@@ -13,11 +13,11 @@ from gridfence_shared.errors import InputError
 from gridfence_shared.meters.source import Source
 from gridfence_shared.text import decode_text, read_bytes
 
-LIMIT_BYTES = 1_000_000_000
+LIMIT_BYTES = 500_000_000
 
 _MAX_DEPTH = 3
 _MAX_MEMBERS = 20_000
-_SMALL_BYTES = 32_000_000
+_SMALL_BYTES = 10_000_000
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}

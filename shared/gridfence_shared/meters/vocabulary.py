@@ -103,7 +103,8 @@ _OTHER_UNIT = re.compile(
     r"%|°|/ ?m|\b(?:k?v|volts?|voltage|amps?|current|hz|frequency|pu|pf|factor|k?vah?|m3|temp\w*|co2|kg)\b"
 )
 _BARE_UNIT = re.compile(
-    r"[km]?(?:w|var|va) ?h?(?:/kwp?)?|(?:kilo|mega)?watts?(?:.?hours?)?|\S{1,5} ?/ ?[km]wh|k?v|a|hz|pu|m3|%|°c"
+    r"[km]?(?:w|var|va) ?h?(?:/kwp?)?|(?:kilo|mega)?watts?(?:.?hours?)?"
+    r"|\S{1,5} ?/ ?[km]wh|k?v|a|hz|pu|m3|%|°c"
 )
 _SPELT = (
     (r"kilo ?(?=watt|var)", "k"),

@@ -2,6 +2,7 @@
 
 import re
 from bisect import bisect_left
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
@@ -92,9 +93,9 @@ def offsets_at(utc_s: Floats, zone: tzinfo) -> Floats:
     return offsets_s[np.searchsorted(changes_s, utc_s, side="right")]
 
 
-def infer_zone(wall_s: Floats, source: Source) -> tzinfo:
+def infer_zone(series_s: Iterable[Floats], source: Source) -> tzinfo:
     """The zone whose clock changes the file shows, if there is just one."""
-    names = zones_repeating(wall_s)
+    names: list[str] = next(filter(None, map(zones_repeating, series_s)), [])
     if len(names) != 1:
         examples = names or ["Australia/Sydney", "+10:00"]
         raise source.ambiguity("its times do not say which zone they are in", "timezone", *examples)
