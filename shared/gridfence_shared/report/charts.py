@@ -54,5 +54,3 @@ def svg(figure: Figure, description: str) -> Markup:
     encoded = base64.b64encode(drawing.getvalue()).decode()
     image = Markup('<img class="chart" alt="{}" src="data:image/svg+xml;base64,{}">')
     return image.format(description, encoded)
-        description, encoded
-    )
