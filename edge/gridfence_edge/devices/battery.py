@@ -3,15 +3,19 @@
 from dataclasses import replace
 
 from gridfence_edge.devices.actuator import Actuator
-from gridfence_edge.devices.converter import Converter, Reactive, hold, require_finite
+from gridfence_edge.devices.converter import Converter, hold, require_finite
 from gridfence_edge.devices.device_map import Control, DeviceMap
 from gridfence_edge.devices.interface import BatteryAbilities, BatteryReading, DeviceError
 from gridfence_edge.devices.obedience import Obedience
+from gridfence_edge.devices.reactive import Reactive
 from gridfence_edge.devices.settings import BatterySettings
 
 _AT_BOUND = 0.001
-_NEAR_BOUND = 0.1  # Batteries taper and keep reserves that they do not declare.
+_NEAR_BOUND = 0.1  # Batteries taper, and keep reserves that they do not declare.
 _CLEAR_OF_BOUND = 0.01
+_MOST_SOC = 1.05
+_STANDBY = 0.01  # Of the rating: what a resting battery may show.
+_NUDGE = 0.02
 
 
 class BatteryDriver:
@@ -21,66 +25,61 @@ class BatteryDriver:
         self.name, self.hybrid_of = name, hybrid_of
         self.abilities: BatteryAbilities | None = None
         self._converter, self._settings = converter, settings
-        self._reactive = Reactive(
-            converter, settings.model_copy(update={"reactive": False}) if hybrid_of else settings
-        )
+        self._reactive = Reactive(converter, settings, allowed=hybrid_of is None)
         self._obedience = Obedience(settings.response_s)
         self._device: DeviceMap | None = None
         self._actuator: Actuator | None = None
-        self._sets_hybrid_ac = False
-        self._target_kw: float | None = None
+        self._sets_hybrid_ac = False  # Its one setpoint is for the PV and the battery together.
+        self._setpoint_kw: float | None = None
         self._reading: BatteryReading | None = None
-        self._full_at: float | None = None
+        self._full_at: float | None = None  # The charge at which it last stopped short by itself.
         self._empty_at: float | None = None
 
     def read(self) -> BatteryReading:
         converter = self._converter
         with converter.unit.attempt():
-            abilities = self._keep_up_with(converter.read("battery"))
-            p_kw = self._measured_kw()
-        now_s, soc = converter.unit.clock.monotonic_s(), converter.sample.get("soc")
-        full, empty = self._bounds(soc, abilities.min_soc)
-        miss_kw = 0.0 if self._target_kw is None else p_kw - self._target_kw
-        short_of_charge = miss_kw > 0 and p_kw <= abilities.max_discharge_kw * _CLEAR_OF_BOUND
-        short_of_discharge = miss_kw < 0 and p_kw >= -abilities.max_charge_kw * _CLEAR_OF_BOUND
-        excused = (full and short_of_charge) or (empty and short_of_discharge)
-        obedient = self._obedience.judge(now_s, p_kw, 0.0 if excused else miss_kw, abilities.max_discharge_kw)
-        if not obedient and soc is not None:
-            if short_of_charge and soc > 1 - _NEAR_BOUND:
-                self._full_at, full, obedient = soc, True, True
-            elif short_of_discharge and soc < abilities.min_soc + _NEAR_BOUND:
-                self._empty_at, empty, obedient = soc, True, True
-        if self._actuator and not obedient:
-            self._actuator.doubt(reassert=True)
-        q_kvar = None if self.hybrid_of else self._reactive.measured_kvar
-        soc = None if soc is None else min(soc, 1.0)
+            device = converter.read("battery")
+        # Faults from here on are the battery's alone, and must not hold up a hybrid's inverter.
+        abilities = self._keep_up_with(device)
+        p_kw, soc = self._measured_kw(), converter.sample.get("soc")
+        if soc is not None and not 0 <= soc <= _MOST_SOC:
+            raise DeviceError("garbled", f"its state of charge reads {soc:.0%}")
+        now_s = converter.unit.clock.monotonic_s()
+        obedient = self._judge(now_s, p_kw, soc, abilities)
         self._reading = BatteryReading(
-            p_kw, q_kvar, soc, abilities, full, empty, obedient, self._reactive.judge(now_s, False)
+            p_kw,
+            None if self.hybrid_of else self._reactive.measured_kvar,
+            None if soc is None else min(soc, 1.0),
+            abilities,
+            *self._bounds(soc, abilities.min_soc),
+            obedient,
+            self._reactive.judge(now_s),
         )
         return self._reading
 
     def command(self, p_kw: float, q_kvar: float | None = None) -> float | None:
         require_finite(p_kw, q_kvar)
-        reading = self._reading or self.read()
-        converter = self._converter
-        # Until the command is through, a hybrid's AC limit has to allow for what the battery is doing.
-        converter.battery_target_kw = min(reading.p_kw, p_kw) if self.hybrid_of else None
+        converter, reading = self._converter, self._reading or self.read()
+        if self.hybrid_of:  # Unless the command gets through, the AC limit must allow for what it is doing.
+            converter.battery_target_kw = min(reading.p_kw, p_kw)
         with converter.unit.attempt():
-            abilities = self._keep_up_with(converter.unit.map())
-            if self._actuator is None:
-                raise DeviceError("unsupported", "it has no power setpoint")
-            at_reserve = reading.soc is not None and reading.soc <= self._settings.min_soc
-            p_kw = min(max(p_kw, -abilities.max_charge_kw), 0.0 if at_reserve else abilities.max_discharge_kw)
-            pv_kw = self._pv_kw(reading) if self._sets_hybrid_ac else 0.0
-            in_force_kw = hold(self._actuator, p_kw + pv_kw, abilities.max_discharge_kw)
-            self._target_kw = None if in_force_kw is None else in_force_kw - pv_kw
+            device = converter.unit.map()
+        abilities = self._keep_up_with(device)
+        if self._actuator is None:
+            raise DeviceError("unsupported", "it has no power setpoint")
+        at_reserve = reading.soc is not None and 0 < self._settings.min_soc >= reading.soc
+        p_kw = min(max(p_kw, -abilities.max_charge_kw), 0.0 if at_reserve else abilities.max_discharge_kw)
+        pv_kw = self._pv_kw(reading) if self._sets_hybrid_ac else 0.0
+        with converter.unit.attempt():
+            self._setpoint_kw = hold(self._actuator, p_kw + pv_kw, abilities.max_discharge_kw)
+            in_force_kw = None if self._setpoint_kw is None else self._setpoint_kw - pv_kw
             if self.hybrid_of:
-                converter.battery_target_kw = self._expected_kw(reading)
+                converter.battery_target_kw = _expected_kw(in_force_kw, reading)
             self._reactive.command(q_kvar)
-        return self._target_kw
+        return in_force_kw
 
     def release(self) -> None:
-        self._target_kw = self._converter.battery_target_kw = None
+        self._setpoint_kw = self._converter.battery_target_kw = None
         with self._converter.unit.attempt():
             if self._actuator:
                 self._actuator.release()
@@ -97,50 +96,73 @@ class BatteryDriver:
             raise DeviceError("asleep", "it gives no power reading")
         return p_kw
 
+    def _judge(self, now_s: float, p_kw: float, soc: float | None, abilities: BatteryAbilities) -> bool:
+        """Whether it obeys. Stopping short near either end of its charge is a bound, and no disobedience."""
+        rating_kw = abilities.max_discharge_kw
+        measured_kw = (self._converter.sample.get("p_kw") or 0.0) if self._sets_hybrid_ac else p_kw
+        miss_kw = 0.0 if self._setpoint_kw is None else measured_kw - self._setpoint_kw
+        charges_short = miss_kw > 0 and p_kw <= _STANDBY * rating_kw
+        discharges_short = miss_kw < 0 and p_kw >= -_STANDBY * rating_kw
+        full, empty = self._bounds(soc, abilities.min_soc)
+        if (full and charges_short) or (empty and discharges_short):
+            miss_kw = 0.0
+        if self._obedience.judge(self._actuator, now_s, measured_kw, miss_kw, rating_kw):
+            return True
+        if soc is not None and charges_short and soc > 1 - _NEAR_BOUND:
+            self._full_at = soc
+        elif soc is not None and discharges_short and soc < abilities.min_soc + _NEAR_BOUND:
+            self._empty_at = soc
+        else:
+            return False
+        return True
+
     def _bounds(self, soc: float | None, min_soc: float) -> tuple[bool, bool]:
-        """Whether it is full or empty: by its own word, by its charge, or where it last stopped."""
+        """Whether it is full or empty: by its own word, by its charge, or by where it last stopped."""
         sample = self._converter.sample
         full, empty = bool(sample.get("full")), bool(sample.get("empty"))
         if soc is None:
             return full, empty
-        if self._full_at is not None and soc < self._full_at - _CLEAR_OF_BOUND:
-            self._full_at = None
-        if self._empty_at is not None and soc > self._empty_at + _CLEAR_OF_BOUND:
-            self._empty_at = None
-        return (
-            full or soc >= 1 - _AT_BOUND or self._full_at is not None,
-            empty or soc <= min_soc + _AT_BOUND or self._empty_at is not None,
+        full_at, empty_at = (
+            at is not None and abs(soc - at) < _CLEAR_OF_BOUND for at in (self._full_at, self._empty_at)
         )
-
-    def _expected_kw(self, reading: BatteryReading) -> float:
-        target_kw = self._target_kw
-        if target_kw is None or not reading.obedient:
-            return reading.p_kw
-        stopped = reading.full if target_kw < 0 else reading.empty
-        return 0.0 if stopped else target_kw
+        self._full_at, self._empty_at = (
+            self._full_at if full_at else None,
+            self._empty_at if empty_at else None,
+        )
+        return full or full_at or soc >= 1 - _AT_BOUND, empty or empty_at or soc <= min_soc + _AT_BOUND
 
     def _pv_kw(self, reading: BatteryReading) -> float:
+        """The PV's part of an AC setpoint. With a full battery that caps the PV, so it feels for more."""
         pv_kw = (self._converter.sample.get("p_kw") or 0.0) - reading.p_kw
+        if reading.full:
+            pv_kw += _NUDGE * reading.abilities.rated_kva
         return max(min(pv_kw, self._converter.pv_limit_kw), 0.0)
 
     def _keep_up_with(self, device: DeviceMap) -> BatteryAbilities:
-        if device is self._device and self.abilities:
-            return self.abilities
+        if self.abilities is None or device is not self._device:
+            try:
+                self.abilities, self._device = self._describe(device), device
+            except DeviceError:
+                self._converter.unit.look_again_in_time()
+                raise
+        if self._actuator is None:
+            self._converter.unit.look_again_in_time()
+        return self.abilities
+
+    def _describe(self, device: DeviceMap) -> BatteryAbilities:
         settings, ratings = self._settings, device.ratings
         if not (device.has_battery or (device.ac_power and not self.hybrid_of)):
             raise DeviceError("unsupported", "it shows no battery. Check the unit")
-        rated_kw = ratings.rated_kw or settings.rated_kw
-        discharge_kw = ratings.discharge_kw or ratings.charge_kw or settings.rated_kw or rated_kw
+        discharge_kw = ratings.discharge_kw or ratings.charge_kw or settings.rated_kw or ratings.rated_kw
         if not discharge_kw:
             raise DeviceError("unsupported", "it does not state its power. Set rated_kw")
         charge_kw = ratings.charge_kw or discharge_kw
-        if rated_kw and not self.hybrid_of:  # All of its power goes through the AC side.
-            charge_kw, discharge_kw = min(charge_kw, rated_kw), min(discharge_kw, rated_kw)
-        rated_kva = ratings.rated_kva or rated_kw or discharge_kw
+        if ratings.rated_kw and not self.hybrid_of:  # All of its power goes through the AC side.
+            charge_kw, discharge_kw = min(charge_kw, ratings.rated_kw), min(discharge_kw, ratings.rated_kw)
+        rated_kva = ratings.rated_kva or ratings.rated_kw or discharge_kw
         actuator = self._actuator = self._converter.actuator("battery", self._control(device), settings)
         self._reactive.adopt(device, rated_kva)
-        self._device = device
-        self.abilities = BatteryAbilities(
+        return BatteryAbilities(
             charge_kw,
             discharge_kw,
             rated_kva,
@@ -150,21 +172,21 @@ class BatteryDriver:
             max_inject_kvar=self._reactive.max_inject_kvar,
             max_absorb_kvar=self._reactive.max_absorb_kvar,
             phases=device.converter.phases if device.converter else 1,
-            on_silence=actuator.on_silence(0 if actuator.is_stored else actuator.timer_s)
-            if actuator
-            else "unknown",
+            on_silence=actuator.on_silence(must_stay=False) if actuator else "unknown",
         )
-        return self.abilities
 
     def _control(self, device: DeviceMap) -> Control | None:
         """A battery on its own inverter is best set at the AC side, and one in a hybrid by itself."""
-        choices = (
-            (device.battery_power, device.ac_power)
-            if self.hybrid_of
-            else (device.ac_power, device.battery_power)
-        )
-        control = next((control for control in choices if control and control.base), None)
-        self._sets_hybrid_ac = self.hybrid_of is not None and control is device.ac_power
+        choices = [device.battery_power, device.ac_power]
+        control = next((each for each in choices[:: 1 if self.hybrid_of else -1] if each and each.base), None)
+        self._sets_hybrid_ac = bool(self.hybrid_of and control and control is device.ac_power)
         if control and control.grid_charging and self._settings.grid_charging:
-            return replace(control, setup=(*control.setup, (control.grid_charging, 1)))
+            return replace(control, borrowed=((control.grid_charging, 1),))
         return control
+
+
+def _expected_kw(in_force_kw: float | None, reading: BatteryReading) -> float:
+    if in_force_kw is None or not reading.obedient:
+        return reading.p_kw
+    stopped = reading.full if in_force_kw < 0 else reading.empty
+    return 0.0 if stopped else in_force_kw

@@ -1,4 +1,4 @@
-"""What the drivers of an inverter and a battery share: the unit behind them, and its reactive control."""
+"""What the drivers of an inverter and a battery share: the unit behind them."""
 
 import math
 
@@ -6,15 +6,11 @@ from gridfence_edge.devices.actuator import Actuator
 from gridfence_edge.devices.device_map import Control, DeviceMap
 from gridfence_edge.devices.interface import DeviceError
 from gridfence_edge.devices.meter import LARGEST_KW
-from gridfence_edge.devices.obedience import Obedience, tolerance_kw
 from gridfence_edge.devices.record import Record
 from gridfence_edge.devices.settings import ControlledSettings
 from gridfence_edge.devices.unit import Sample, Unit
 from gridfence_edge.devices.writer import Writer
 
-DEADBAND = 0.002  # Of the rating.
-STORED_DEADBAND = 0.05
-_USUAL_REACTIVE_SHARE = 0.44  # Of the apparent power, for a device that does not state its own.
 _MOST_OVERLOAD = 3.0
 
 
@@ -86,8 +82,6 @@ class Converter:
         )
         if any(abs(sample.get(name) or 0) > largest_kw for name in ("p_kw", "q_kvar", "battery_kw")):
             raise DeviceError("garbled", "it reads a power far beyond its rating")
-        if not 0 <= (sample.get("soc") or 0) <= 1.05:
-            raise DeviceError("garbled", "it reads a state of charge outside 0 to 100%")
         self.sample = sample
 
 
@@ -95,66 +89,12 @@ def hold(actuator: Actuator, wanted: float, rating: float) -> float | None:
     """Keep a signed setpoint at `wanted` kW or kvar, within the deadband. Gives what is in force."""
     base = actuator.base(wanted)
     value = wanted / base if base else 0.0
-    deadband = (STORED_DEADBAND if actuator.is_stored else DEADBAND) * rating
+    deadband = actuator.deadband * rating
     if actuator.sent is not None and wanted != 0 and abs(actuator.sent * base - wanted) < deadband:
         value = actuator.sent
     if actuator.is_due(value):
-        actuator.apply(value, actuator.timer_s)
+        actuator.take_over(value)
     return None if actuator.sent is None else actuator.sent * base
-
-
-class Reactive:
-    """Reactive power. The device keeps its own setting until something else is asked of it."""
-
-    def __init__(self, converter: Converter, settings: ControlledSettings) -> None:
-        self.max_inject_kvar = self.max_absorb_kvar = 0.0
-        self._converter, self._settings = converter, settings
-        self._sign = 1 if settings.reactive_positive == "injection" else -1
-        self._actuator: Actuator | None = None
-        self._rated_kva = 0.0
-        self._target_kvar: float | None = None
-        self._obedience = Obedience(settings.response_s)
-
-    def adopt(self, device: DeviceMap, rated_kva: float) -> None:
-        control = (
-            device.reactive if self._settings.reactive and device.reactive and device.reactive.base else None
-        )
-        self._actuator = self._converter.actuator("reactive", control, self._settings)
-        self._rated_kva = rated_kva
-        inject_kvar = (
-            device.ratings.inject_kvar or device.ratings.absorb_kvar or _USUAL_REACTIVE_SHARE * rated_kva
-        )
-        self.max_inject_kvar = inject_kvar if control else 0.0
-        self.max_absorb_kvar = (device.ratings.absorb_kvar or inject_kvar) if control else 0.0
-
-    @property
-    def measured_kvar(self) -> float | None:
-        q_kvar = self._converter.sample.get("q_kvar")
-        return None if q_kvar is None else self._sign * q_kvar
-
-    def judge(self, now_s: float, asleep: bool) -> bool:
-        q_kvar = self.measured_kvar
-        if q_kvar is None or self._target_kvar is None or self._actuator is None or asleep:
-            return self._obedience.judge(now_s, 0.0, 0.0, self._rated_kva)
-        if not self._obedience.judge(now_s, q_kvar, q_kvar - self._target_kvar, self._rated_kva):
-            self._actuator.doubt(reassert=True)
-        return self._obedience.obedient
-
-    def command(self, q_kvar: float | None) -> None:
-        if (actuator := self._actuator) is None:
-            return
-        if q_kvar is None:
-            self._target_kvar = None
-            actuator.release()
-            return
-        q_kvar = min(max(q_kvar, -self.max_absorb_kvar), self.max_inject_kvar)
-        at_rest = (
-            abs(q_kvar) < DEADBAND * self._rated_kva
-            and abs(self.measured_kvar or 0) < tolerance_kw(self._rated_kva) / 2
-        )
-        if actuator.sent is not None or not at_rest:
-            in_force = hold(actuator, self._sign * q_kvar, self._rated_kva)
-            self._target_kvar = None if in_force is None else self._sign * in_force
 
 
 def require_finite(*values: float | None) -> None:

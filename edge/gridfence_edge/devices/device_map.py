@@ -16,8 +16,16 @@ class Identity:
     firmware: str = ""
     serial_number: str = ""
 
+    def __str__(self) -> str:
+        details = [
+            f"{label} {text}"
+            for label, text in (("firmware", self.firmware), ("serial", self.serial_number))
+            if text
+        ]
+        return ", ".join([f"{self.manufacturer} {self.model}".strip() or "unnamed", *details])
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Measurements:
     """Registers that are read together, by the name of their quantity.
 
@@ -73,13 +81,14 @@ class Control:
     fallback: Register | None = None  # The setpoint once the timer runs out,
     fallback_enable: Register | None = None  # and whether the control then stays on.
     setup: tuple[Setting, ...] = ()  # Modes that the setpoint relies on.
+    borrowed: tuple[Setting, ...] = ()  # The same, but put back as they were on release.
     grid_charging: Register | None = None
     header: Setting | None = None
     repeatable: frozenset[int] | None = None  # Addresses that do not wear flash. None: the setpoints.
 
     @property
     def registers(self) -> list[Register]:
-        settings = [*self.setup, *([self.header] if self.header else [])]
+        settings = [*self.setup, *self.borrowed, *([self.header] if self.header else [])]
         optional = (self.mirror, self.enable, self.timer, self.fallback, self.fallback_enable)
         others = (self.live_base, self.grid_charging, self.selector.register if self.selector else None)
         return [self.setpoint, *filter(None, optional + others), *(register for register, _ in settings)]

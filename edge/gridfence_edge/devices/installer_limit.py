@@ -1,7 +1,6 @@
 """Telling the installer's limit from our own, which share a register. Limits are shares of the rating."""
 
 import logging
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from gridfence_edge.devices.record import Record
@@ -46,16 +45,22 @@ class InstallerLimit:
         return min(self.share, self._record.memory.installer_fallback)
 
     def state(self, share: float) -> None:
+        if not self._stated or min(share, 1.0) != self._record.memory.installer_limit:
+            self._record.update(installer_limit=min(share, 1.0), installer_fallback=1.0)
         self._stated = True
-        self._record.update(installer_limit=min(share, 1.0), installer_fallback=1.0)
 
-    def observe(self, seen: Seen, ours: Iterable[float]) -> None:
+    def unpark(self) -> None:
+        """Note that the register is about to change, so that it no longer shows what a clean stop left."""
+        if self._record.memory.parked_at is not None:
+            self._record.update(parked_at=None)
+
+    def observe(self, seen: Seen, ours: list[float]) -> None:
         """Look at the registers. `ours` are the limits that we have lately written."""
         parked_at = self._record.memory.parked_at
         if not self.is_known:
             self._first_contact(seen)
         elif self._has_looked:
-            self._notice_change(seen.limit, [*ours], also=[self._last_seen, seen.fallback])
+            self._notice_change(seen.limit, ours, also=[self._last_seen, seen.fallback])
         elif parked_at is not None:  # After a crash there is no telling, and the limit is taken for ours.
             self._notice_change(seen.limit, [parked_at], also=[seen.fallback])
         self._has_looked, self._last_seen = True, seen.limit
@@ -81,9 +86,10 @@ class InstallerLimit:
     def _notice_change(self, limit: float | None, ours: list[float], also: list[float | None]) -> None:
         if self._stated or not limit or limit >= self.share:
             return
-        if any(known is not None and abs(limit - known) < _SAME for known in ours + also):
+        if any(known is not None and abs(limit - known) < _SAME for known in also):
             return
-        if ours and min(ours) < limit < _DEVICE_FLOOR + _SAME:
+        # A device on its way from one of our limits to the next may show anything between them.
+        if ours and min(ours) - _SAME < limit < max(*ours, _DEVICE_FLOOR) + _SAME:
             return
         self._adopt(limit)
 

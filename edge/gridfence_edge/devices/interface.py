@@ -31,8 +31,8 @@ _EXCEPTIONS: dict[int, tuple[Condition, str]] = {
     4: ("refused", "device failure"),
     5: ("busy", "still working"),
     6: ("busy", "device busy"),
-    10: ("unreachable", "no path to this unit. Check the unit number"),
-    11: ("unreachable", "no answer from this unit. Check the unit number"),
+    10: ("unreachable", "no path to this unit number"),
+    11: ("unreachable", "no answer from this unit number"),
 }
 
 
@@ -111,6 +111,10 @@ class Meter(Protocol):
     @property
     def name(self) -> str: ...
 
+    @property
+    def signs(self) -> tuple[str, str]:
+        """Which of import and export the meter is taken to count as positive, for P and for Q."""
+
     def read(self) -> MeterReading: ...
 
 
@@ -133,6 +137,9 @@ class Inverter(Protocol):
 
     def park(self, safe_kw: float) -> None:
         """Before a clean stop: leave `safe_kw` in force, and hand back reactive control."""
+
+    def restore(self) -> None:
+        """After a test: put back the limit that was in force before it, and hand back reactive control."""
 
 
 class Battery(Protocol):

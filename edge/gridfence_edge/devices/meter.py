@@ -1,7 +1,7 @@
 """The driver of a meter at the connection point."""
 
 from gridfence_edge.devices.interface import DeviceError, MeterReading
-from gridfence_edge.devices.settings import MeterSettings
+from gridfence_edge.devices.settings import Direction, MeterSettings
 from gridfence_edge.devices.unit import Sample, Unit
 
 LARGEST_KW = 1e5  # No connection that this serves is larger, so a reading beyond it is a fault.
@@ -14,6 +14,12 @@ class MeterDriver:
         self.name = unit.name
         self._unit = unit
         self._settings = settings
+        self._usual_positive: Direction = "import"
+
+    @property
+    def signs(self) -> tuple[str, str]:
+        positive = self._settings.positive or self._usual_positive
+        return positive, self._settings.reactive_positive or positive
 
     def read(self) -> MeterReading:
         settings = self._settings
@@ -30,13 +36,14 @@ class MeterDriver:
                 phases_kw = ()
             p_kw = sample["p_kw"]
             p_kw = sum(phases_kw) if p_kw is None and phases_kw else p_kw
+            if p_kw and not any(phases_kw):  # It fills the phases with zeros, in place of leaving them out.
+                phases_kw = ()
             if p_kw is None or abs(p_kw) > LARGEST_KW:
                 raise DeviceError(
                     "garbled", "the meter gives no power" if p_kw is None else f"the meter reads {p_kw:g} kW"
                 )
-        positive = settings.positive or device.meter_positive
-        p_sign = 1 if positive == "export" else -1
-        q_sign = 1 if (settings.reactive_positive or positive) == "export" else -1
+        self._usual_positive = device.meter_positive
+        p_sign, q_sign = (1 if positive == "export" else -1 for positive in self.signs)
         q_kvar = sample.get("q_kvar")
         phases_volts = _known(sample, _PHASES_VOLTS)
         live_volts = [volts for volts in phases_volts if volts > 0]  # A spare phase reads zero.

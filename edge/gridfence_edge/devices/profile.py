@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from gridfence_edge.devices.device_map import Control, DeviceMap, Identity, Measurements, Ratings, Selector
 from gridfence_edge.devices.interface import Table
@@ -18,6 +18,7 @@ from gridfence_edge.devices.settings import (
 from gridfence_shared.config import Section, load_toml
 
 Address = Annotated[int, Field(ge=0, le=65535)]
+Text = Annotated[str, AfterValidator(lambda text: "".join(filter(str.isprintable, text)))]
 Word = Annotated[int, Field(ge=0, le=65534)]
 Kind = Annotated[Literal["uint16", "int16", "uint32", "int32", "float32"], Lower]
 WordOrder = Annotated[Literal["high-first", "low-first"], Lower]
@@ -73,8 +74,11 @@ class Command(Section):
     relative: bool = False  # The scaled setpoint is a share of the rating, in place of kW or kvar.
     enable: Switch | None = None
     timer: Value | None = None
-    fallback: Value | None = None
     setup: tuple[Fixed, ...] = ()
+
+
+class LimitCommand(Command):
+    fallback: Value | None = None  # The limit that the device takes up when the timer runs out.
 
 
 class BatteryCommand(Command):
@@ -106,7 +110,7 @@ class InverterTable(Section):
     asleep: Flag | None = None
     rated_kw: Positive | Value | None = None
     max_kvar: Positive | Value | None = None
-    limit: Command | None = None
+    limit: LimitCommand | None = None
     reactive: Command | None = None
 
 
@@ -121,8 +125,8 @@ class BatteryTable(Section):
 
 class Profile(Section):
     format: Literal[1] = 1
-    manufacturer: str
-    model: str
+    manufacturer: Text
+    model: Text
     table: Annotated[Table, Lower] = "holding"
     word_order: WordOrder = "high-first"
     max_words: int = Field(125, ge=2, le=125)
@@ -219,6 +223,7 @@ class Profile(Section):
             return None
         switch = command.enable or Switch(address=0)
         direction = command.direction if isinstance(command, BatteryCommand) else None
+        fallback = command.fallback if isinstance(command, LimitCommand) else None
         return Control(
             "its profile",
             self._register(command.setpoint, "holding"),
@@ -232,7 +237,7 @@ class Profile(Section):
             on=switch.on,
             off=switch.off,
             timer=self._register(command.timer, "holding") if command.timer else None,
-            fallback=self._register(command.fallback, "holding") if command.fallback else None,
+            fallback=self._register(fallback, "holding") if fallback else None,
             setup=tuple((Register(fixed.address), fixed.value) for fixed in command.setup),
             repeatable=frozenset(self.repeatable),
         )

@@ -20,21 +20,15 @@ class RatingEstimate:
         self._since_s = -math.inf  # and when it was last in force.
         self._last_kw = p_kw
 
-    def update(self, now_s: float, p_kw: float, share: float | None) -> float:
+    def update(self, now_s: float, p_kw: float, share: float | None) -> None:
         share = 1.0 if share is None else share
         steady = abs(p_kw - self._last_kw) < 0.01 * self.rated_kw
-        if share >= self._share or (
-            steady and now_s - self._since_s >= _SETTLE_S and p_kw < self._last_high_kw
-        ):
+        # Output that stays at its peak shows a device that ignores the limit, not a large one.
+        settled = steady and now_s - self._since_s >= _SETTLE_S and p_kw < 0.98 * self._peak_kw
+        if share >= self._share or settled:
             self._share, self._since_s = share, now_s
         self._last_kw = p_kw
         self._peak_kw = max(self._peak_kw, p_kw)
         implied_kw = p_kw / self._share if self._share >= _LEAST_SHARE else p_kw
         if implied_kw > 1.01 * self.rated_kw:
             self.rated_kw = min(implied_kw, _MOST_OVER_PEAK * self._peak_kw)
-        return self.rated_kw
-
-    @property
-    def _last_high_kw(self) -> float:
-        """Output that stays at its peak shows a device that ignores the limit, not a large one."""
-        return 0.98 * self._peak_kw

@@ -97,7 +97,7 @@ class ControlledSettings(DeviceSettings):
     write_function: Literal[6, 16] | None = None
     enable: EnablePolicy | None = None
     stored_setpoints: bool = False  # The device keeps even its setpoints in flash.
-    writes_per_day: int = Field(200, ge=40)
+    writes_per_day: int = Field(200, ge=80)
 
 
 class InverterSettings(ControlledSettings):

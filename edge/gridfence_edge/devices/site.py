@@ -56,8 +56,7 @@ def open_devices(
     named_inverters = [(s.name or f"inverter{number}", s) for number, s in enumerate(inverters, 1)]
     named_batteries = [(s.name or f"battery{number}", s) for number, s in enumerate(batteries, 1)]
     named_meter = [(meter.name or "meter", meter)] if meter else []
-    roles = {"meter": named_meter, "inverter": named_inverters, "battery": named_batteries}
-    profiles = _profiles(roles)
+    profiles = _profiles({"meter": named_meter, "inverter": named_inverters, "battery": named_batteries})
     everything: list[tuple[str, DeviceSettings]] = [*named_meter, *named_inverters, *named_batteries]
     _check_names(everything)
     links = {
@@ -123,21 +122,27 @@ def _check_names(named: Sequence[tuple[str, DeviceSettings]]) -> None:
 def _links(
     named: Sequence[tuple[str, DeviceSettings]], profiles: Mapping[str, Profile | None]
 ) -> dict[str, DeviceSettings]:
-    """The settings of each socket or serial port: the most patient of those of its devices."""
-    links: dict[str, DeviceSettings] = {}
+    sharing: dict[str, list[DeviceSettings]] = {}
     for name, settings in named:
-        link = links.setdefault(settings.link, settings)
+        devices = sharing.setdefault(settings.link, [])
+        devices.append(settings)
         for key in _LINK_KEYS:
-            if getattr(link, key) != getattr(settings, key):
+            if getattr(settings, key) != getattr(devices[0], key):
                 cause = f"its {key} differs from that of another device on {settings.link}"
                 raise InputError(name, cause, "Devices that share a connection must agree.")
-        profile = profiles[settings.profile]
-        gap_s = profile.gap_s if profile and settings.gap_s is None else settings.gap_s
-        links[settings.link] = link.model_copy(
-            update={
-                "timeout_s": max(link.timeout_s, settings.timeout_s),
-                "connect_wait_s": max(link.connect_wait_s, settings.connect_wait_s),
-                "gap_s": max(link.gap_s or 0.0, gap_s or 0.0),
-            }
-        )
-    return links
+    return {
+        link: link_settings(devices, [profiles[each.profile] for each in devices])
+        for link, devices in sharing.items()
+    }
+
+
+def link_settings(devices: Sequence[DeviceSettings], profiles: Sequence[Profile | None]) -> DeviceSettings:
+    """The settings of a socket or serial port: the most patient of those of the devices on it."""
+    gaps_s = [
+        profile.gap_s if profile and settings.gap_s is None else settings.gap_s or 0.0
+        for settings, profile in zip(devices, profiles, strict=True)
+    ]
+    longest = {
+        key: max(getattr(settings, key) for settings in devices) for key in ("timeout_s", "connect_wait_s")
+    }
+    return devices[0].model_copy(update=longest | {"gap_s": max(gaps_s)})

@@ -36,7 +36,8 @@ def _reactive_704(points: Points, ratings: Ratings) -> Control | None:
         control, mode = _control(points, "VarSetPct", PERCENT, ratings.rated_kw, "VarSet"), 0
     if control is None:
         return None
-    return replace(control, setup=points.settings(PFWInjEna=0, PFWAbsEna=0, VarSetMod=mode, VarSetPri=1))
+    borrowed = points.settings(PFWInjEna=0, PFWAbsEna=0)
+    return replace(control, setup=points.settings(VarSetMod=mode, VarSetPri=1), borrowed=borrowed)
 
 
 def _reactive_123(points: Points, status: Points, ratings: Ratings) -> Control | None:
@@ -50,8 +51,8 @@ def _reactive_123(points: Points, status: Points, ratings: Ratings) -> Control |
     }
     for mode, control in by_mode.items():
         if control and control.base:
-            setup = points.settings(OutPFSet_Ena=0, VArPct_WinTms=0, VArPct_RmpTms=0, VArPct_Mod=mode)
-            return replace(control, setup=setup)
+            setup = points.settings(VArPct_WinTms=0, VArPct_RmpTms=0, VArPct_Mod=mode)
+            return replace(control, setup=setup, borrowed=points.settings(OutPFSet_Ena=0))
     return None
 
 

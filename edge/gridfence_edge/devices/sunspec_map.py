@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 
 from gridfence_edge.devices import sunspec_controls
 from gridfence_edge.devices.device_map import DeviceMap, Identity, Measurements, Ratings
-from gridfence_edge.devices.interface import DeviceError
 from gridfence_edge.devices.registers import Register
 from gridfence_edge.devices.sunspec_controls import KILO, PERCENT
 from gridfence_edge.devices.sunspec_points import Points
@@ -20,15 +19,12 @@ Models = Mapping[int, Points]
 
 def read_sunspec_map(
     read: Callable[[int, int], Sequence[int] | None], base: int | None, max_words: int, rated_kw: float | None
-) -> DeviceMap:
-    """`rated_kw` stands in where the device states no rating."""
+) -> DeviceMap | None:
+    """None for a device that is not SunSpec. `rated_kw` stands in where the device states no rating."""
     bases = BASE_ADDRESSES if base is None else (base,)
     chain = discover(read, bases)
     if chain is None:
-        raise DeviceError(
-            "unsupported",
-            f"no SunSpec marker at {', '.join(map(str, bases))}. Check the unit, or name a profile",
-        )
+        return None
     models: defaultdict[int, Points] = defaultdict(Points.absent)
     meters = []
     for model in chain:
@@ -46,6 +42,7 @@ def read_sunspec_map(
         identity,
         models=tuple(model.id for model in chain),
         meters=tuple(meter for meter in meters if "p_kw" in meter.registers),
+        meter_positive="export" if maker.startswith("solaredge") else "import",
         converter=converter,
         ratings=ratings,
         has_battery=has_battery,

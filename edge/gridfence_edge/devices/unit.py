@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from gridfence_edge.devices.device_map import DeviceMap, Measurements, Setting
-from gridfence_edge.devices.interface import DeviceError, Transport
+from gridfence_edge.devices.device_map import DeviceMap, Identity, Measurements, Setting
+from gridfence_edge.devices.interface import DeviceError, Transport, refusal
 from gridfence_edge.devices.profile import Profile
 from gridfence_edge.devices.registers import Register, Request, Words, plan_requests
 from gridfence_edge.devices.settings import DeviceSettings
@@ -20,6 +20,8 @@ _DEVICE_FAILURE = 4
 _FIRST_BACK_OFF_S = 0.5
 _FAILURES_BEFORE_REDISCOVERY = 3
 _DISCOVERY_SLICE_S = 0.5
+_LOOK_AGAIN_S = 60.0
+_ASLEEP_BACK_OFF_S = 2.0
 
 Sample = dict[str, float | None]
 
@@ -41,12 +43,13 @@ class Unit:
         self._max_words = settings.max_words or (profile.max_words if profile else 125)
         self._bridge_gaps = True
         self._map: DeviceMap | None = None
+        self._identity: Identity | None = None
         self._found: dict[Request, Sequence[int] | None] = {}
         self._plans: dict[object, list[Request]] = {}
         self._failures = 0
         self._error = DeviceError("starting", "not yet read")
-        self._retry_at_s = -math.inf
-        self._has_shown_volts = False
+        self._retry_at_s = self._mapped_s = -math.inf
+        self._has_shown_volts = self._failed_reads = False
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
@@ -56,34 +59,37 @@ class Unit:
         try:
             yield
         except DeviceError as error:
-            if error.condition not in ("starting", "worn", "refused"):  # These cost no waiting.
+            # Other failures cost no waiting, and a device whose readings are garbled may still take commands.
+            if error.condition in ("unreachable", "busy", "unsupported", "asleep"):
                 self._back_off(error)
             raise
 
     def map(self) -> DeviceMap:
         if self._map is None:
             self._map = self._discover()
+            self._mapped_s = self.clock.monotonic_s()
             self._found.clear()
             self._plans.clear()
-            identity = self._map.identity
-            log.debug(
-                "%s is a %s %s, firmware %r",
-                self.name,
-                identity.manufacturer,
-                identity.model,
-                identity.firmware,
-            )
+            if (identity := self._map.identity) != self._identity:
+                self._identity = identity
+                log.info("%s is %s", self.name, identity)
         return self._map
 
     def forget(self) -> None:
         """Discover the device afresh at its next use: its firmware or its map may have changed."""
         self._map = None
         self._found.clear()
+        self._failed_reads = False
+
+    def look_again_in_time(self) -> None:
+        """For a device that lacks an ability: it may have hidden it while starting, or gained it since."""
+        if self._map and self.clock.monotonic_s() - self._mapped_s >= _LOOK_AGAIN_S:
+            self.forget()
 
     def sample(self, measurements: Measurements) -> tuple[Sample, Words]:
         """Every measurement, and the words behind them. A blank or misplaced block gets one more try."""
         for _ in range(2):
-            words = self.fetch("measurements", lambda: _with_header(measurements))
+            words = self.fetch(measurements, lambda: _with_header(measurements))
             sample = {name: register.decode(words) for name, register in measurements.registers.items()}
             if holds(measurements.header, words) and not self._is_blank(sample):
                 self._failures = 0
@@ -138,15 +144,25 @@ class Unit:
                 self._found[request] = self._read_if_there(request)
             return self._found[request]
 
-        return read_sunspec_map(read, self.settings.base_address, self._max_words, rated_kw)
+        device = read_sunspec_map(read, self.settings.base_address, self._max_words, rated_kw)
+        if self._failed_reads and not (device and (device.meters or device.converter)):
+            raise DeviceError("asleep", refusal(_DEVICE_FAILURE).detail, _DEVICE_FAILURE)
+        if device is None:
+            raise DeviceError("unsupported", "it has no SunSpec marker. Check the unit, or name a profile")
+        return device
 
-    def _read_if_there(self, request: Request) -> Sequence[int] | None:
+    def _read_if_there(self, request: Request, may_retry: bool = True) -> Sequence[int] | None:
+        """None for registers that it lacks, which some devices report as a failure."""
         try:
             return self._read(request)
         except DeviceError as error:
-            if error.code in NO_SUCH_REGISTERS:
-                return None
-            raise
+            if error.code == _DEVICE_FAILURE:
+                if may_retry:
+                    return self._read_if_there(request, may_retry=False)
+                self._failed_reads = True
+            elif error.code not in NO_SUCH_REGISTERS:
+                raise
+            return None
 
     def _is_blank(self, sample: Sample) -> bool:
         """No voltage and no power, from a device that is faulted or has shown a voltage before."""
@@ -160,9 +176,11 @@ class Unit:
     def _back_off(self, error: DeviceError) -> None:
         self._failures += 1
         self._error = DeviceError(*error.args)  # Without the traceback, which would hold its frames alive.
-        delay_s = min(_FIRST_BACK_OFF_S * 2 ** min(self._failures - 1, 10), self._max_back_off_s)
+        # A sleeper refuses at once, and may wake at full power, so it is not left for long.
+        longest_s = min(self._max_back_off_s, _ASLEEP_BACK_OFF_S if error.condition == "asleep" else math.inf)
+        delay_s = min(_FIRST_BACK_OFF_S * 2 ** min(self._failures - 1, 10), longest_s)
         self._retry_at_s = self.clock.monotonic_s() + delay_s
-        if self._failures == _FAILURES_BEFORE_REDISCOVERY or error.condition == "unsupported":
+        if self._failures == _FAILURES_BEFORE_REDISCOVERY or error.condition in ("unsupported", "asleep"):
             self.forget()
 
 

@@ -37,11 +37,16 @@ class WriteBudget:
         return self.left < self._size / 2
 
     @property
+    def is_reserved(self) -> bool:
+        """What is left is kept for the power limit."""
+        return self.left < 2 * _LAST_WRITES
+
+    @property
     def is_nearly_spent(self) -> bool:
         return self.left < _LAST_WRITES
 
-    def spend(self, writes: int = 1) -> None:
-        self._record.update(writes_left=self.left - writes)
+    def spend(self) -> None:
+        self._record.update(writes_left=self.left - 1)
         self._since_s = self._clock.monotonic_s()
 
 

@@ -62,7 +62,11 @@ def encode(kind: str, number: float | None) -> list[int]:
     if kind == "float32":
         return list(_TWO_WORDS.unpack(_FLOAT.pack(math.nan if number is None else number)))
     size, lowest, highest, missing = _INTEGERS[kind]
-    bits = missing if number is None else min(max(round(number), lowest), highest)
+    bits = (
+        missing
+        if number is None
+        else round(lowest if number < lowest else highest if number > highest else number)
+    )
     if size == 1:
         return [bits & 0xFFFF]
     return [bits >> shift & 0xFFFF for shift in range(16 * size - 16, -1, -16)]

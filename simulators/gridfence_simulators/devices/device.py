@@ -55,6 +55,7 @@ class Device:
             int, tuple[int, float]
         ] = {}  # The old word at an address, and until when it shows.
         self._faults = Faults()
+        self._measured: tuple[float, Faults] | None = None
         self._obey()
         self.faults = faults
 
@@ -138,8 +139,11 @@ class Device:
         faults = self._faults
         if faults.reads_zero_at_night and self._is_night():
             faults = faults.model_copy(update={"reads_zero": True})
-        if not faults.frozen:
+        # A converter changes only in a step, whereas a meter sees a new load at once.
+        is_current = self.converter and self._measured == (self._time_s, faults) and not faults.zero_blocks
+        if not (faults.frozen or is_current):
             self.face.measure(faults, blank=self.happens(faults.zero_blocks))
+            self._measured = self._time_s, faults
 
     def _obey(self) -> None:
         faults = self._faults

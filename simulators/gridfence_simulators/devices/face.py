@@ -49,7 +49,6 @@ class Face:
 class Grid(Protocol):
     """The connection point, as a meter sees it."""
 
-    volts: float
     load_kvar: float
     exported_kwh: float
     imported_kwh: float
@@ -62,6 +61,9 @@ class Grid(Protocol):
 
     @property
     def q_kvar(self) -> float: ...
+
+    @property
+    def terminal_volts(self) -> float: ...
 
 
 class MeterValues(NamedTuple):
@@ -96,4 +98,4 @@ class Instrument:
         true_kw = [-kw for kw in grid.phase_loads_kw] if faults.in_load_path else grid.phases_kw
         q_kvar = -grid.load_kvar if faults.in_load_path else grid.q_kvar
         phases_kw = [sign * self.power(kw, faults, len(true_kw)) for kw in true_kw]
-        return MeterValues(phases_kw, sign * self.reactive(q_kvar, faults), grid.volts, self.hz())
+        return MeterValues(phases_kw, sign * self.reactive(q_kvar, faults), grid.terminal_volts, self.hz())

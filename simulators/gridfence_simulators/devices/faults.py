@@ -51,6 +51,7 @@ class Faults(Section):
     ignores_fc6: bool = False
     rejects_fc16: bool = False
     needs_enable_toggle: bool = False
+    timer_needs_enable: bool = False  # Only the enable flag restarts a reversion timer.
     slow_read_back: bool = False
     stale_enable: bool = False
     limit_reads_zero: bool = False

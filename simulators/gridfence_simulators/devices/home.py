@@ -63,6 +63,15 @@ class Home(Surroundings):
         return sum(converter.q_kvar for converter in self._converters) - self.load_kvar
 
     @property
+    def terminal_volts(self) -> float:
+        """At the connection point, to first order: ΔV = (R P + X Q) / V on each phase."""
+        spec = self.spec
+        if not (self.volts and (spec.source_r_ohm or spec.source_x_ohm)):
+            return self.volts
+        rise = spec.source_r_ohm * self.p_kw + spec.source_x_ohm * self.q_kvar
+        return self.volts + 1000 * rise / spec.phases / self.volts
+
+    @property
     def phase_loads_kw(self) -> tuple[float, ...]:
         whole = sum(self.load_shares)
         return tuple(self.load_kw * share / whole for share in self.load_shares)
@@ -210,7 +219,7 @@ class Home(Surroundings):
 
 
 def _numbered(home: HomeSpec) -> Iterator[tuple[str, int, DeviceSpec]]:
-    """Each device with its name and unit, the meter last. Units default to 1, 3, 4... and the meter's to 2."""
+    """Each device with its name and unit, the meter last. By default it is 2, and the rest 1, 3, 4..."""
     kinds = {"image": home.image, "inverter": home.inverter, "battery": home.battery}
     named: list[tuple[str, DeviceSpec]] = [
         (spec.name or f"{kind}{number}", spec)

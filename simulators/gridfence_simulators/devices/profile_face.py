@@ -67,7 +67,7 @@ class ProfileFace(Face):
             values = {
                 "p_kw": self._instrument.power(converter.p_kw, faults),
                 "q_kvar": self._instrument.reactive(converter.q_kvar, faults),
-                "v_volts": self._grid.volts,
+                "v_volts": self._grid.terminal_volts,
                 "battery_kw": abs(battery_kw) if faults.unsigned_battery_power else battery_kw,
                 "soc": converter.soc,
             }

@@ -64,7 +64,7 @@ class DeviceServer:
             raise InputError(
                 f"{host}:{port}", f"cannot listen here ({error})", "Choose another host or port."
             ) from None
-        port = server.sockets[0].getsockname()[1]
+        port = int(server.sockets[0].getsockname()[1])
         self._ports[port] = server, clients
         return port
 

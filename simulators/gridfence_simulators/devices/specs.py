@@ -106,6 +106,8 @@ class Conditions(Section):
 class HomeSpec(Conditions):
     phases: Phases = 1
     seed: int = 0
+    source_r_ohm: float = Field(0.0, ge=0, le=5)  # Per phase, between `volts` and the connection point.
+    source_x_ohm: float = Field(0.0, ge=0, le=5)
     wrong_unit: Literal[10, 11, "silence"] = 11
     meter: Annotated[MeterSpec | None, BeforeValidator(lambda value: None if value is False else value)] = (
         Field(default_factory=MeterSpec)

@@ -4,13 +4,23 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from gridfence_edge.devices.interface import Table
-from gridfence_shared.sunspec import END_OF_MODELS, MARKER, Point, decode, encode, encode_text, layout
+from gridfence_shared.sunspec import (
+    END_OF_MODELS,
+    MARKER,
+    MAX_EXPONENT,
+    Point,
+    decode,
+    encode,
+    encode_text,
+    layout,
+)
 from gridfence_simulators.devices.face import ILLEGAL_ADDRESS, SENTINEL_FLOAT, Face, Refusal
 from gridfence_simulators.devices.faults import Faults
 from gridfence_simulators.devices.specs import LiveSpec
 
 _LARGEST_WORD = 32000
 _WILD_EXPONENT = 21845
+_SCALES = {exponent & 0xFFFF: 10.0**exponent for exponent in range(-MAX_EXPONENT, MAX_EXPONENT + 1)}
 _ENDINGS = {"present": [END_OF_MODELS, 0], "zero": [0, 0], "missing": []}
 
 
@@ -33,14 +43,15 @@ class Block:
 
     def put(self, **values: float | str | None) -> None:
         """Set points in the order given, so give a scale factor before its values."""
+        words = self._words
         for name, value in values.items():
             if (point := self.points.get(name)) is None:
                 continue
             at = self.start + point.offset
             if isinstance(value, str):
-                self._words[at : at + point.size] = encode_text(value, point.size)
+                words[at : at + point.size] = encode_text(value, point.size)
             else:
-                self._words[at : at + point.size] = encode(point.kind, value and value / self._scale(point))
+                words[at : at + point.size] = encode(point.kind, value and value / self._scale(point))
 
     def clear(self) -> None:
         """Zero every point, scale factors too."""
@@ -50,19 +61,19 @@ class Block:
                     0
                 ] * point.size
 
-    def spoil(self, faults: Faults, power: str, energy_scale: str) -> None:
+    def spoil(self, faults: Faults, energy_scale: str) -> None:
         """Apply the faults that put impossible words in place of a measurement."""
-        point = self.points.get(power)
-        if point and point.kind == "float32" and faults.sentinel_floats:
-            self._words[self.start + point.offset : self.start + point.offset + 2] = SENTINEL_FLOAT
+        if faults.sentinel_floats:
+            for name, point in self.points.items():
+                if point.kind == "float32" and name.startswith("W"):
+                    self._words[self.start + point.offset : self.start + point.offset + 2] = SENTINEL_FLOAT
         if faults.wild_scale != "none":
-            self.put(**{energy_scale if faults.wild_scale == "energy" else f"{power}_SF": _WILD_EXPONENT})
+            self.put(**{energy_scale if faults.wild_scale == "energy" else "W_SF": _WILD_EXPONENT})
 
     def _scale(self, point: Point) -> float:
         if point.scale_factor is None or (factor := self.points.get(point.scale_factor)) is None:
             return 1
-        exponent = decode("sunssf", (self._words[self.start + factor.offset],))
-        return 1 if exponent is None else 10.0**exponent
+        return _SCALES.get(self._words[self.start + factor.offset], 1)
 
 
 class SunSpecFace(Face):

@@ -111,10 +111,13 @@ class Controls(ABC):
             raise Refusal(ILLEGAL_VALUE)
         for function in self._functions:
             names = {name for block, name in live.values() if block is function.block}
+            if faults.limit_reads_zero and "WMaxLimPct" in names:  # It shows as enabled, and so it is.
+                function.block.put(**{self._limit.enable: 1})
             if not names.isdisjoint((function.enable, function.timer, *function.values)):
                 if not (faults.needs_enable_toggle and function is self._limit and was_on):
                     function.take_up()
-                function.restart()
+                if function.enable in names or not faults.timer_needs_enable:
+                    function.restart()
 
     def advance(self, dt_s: float, faults: Faults) -> bool:
         any_lapsed = False

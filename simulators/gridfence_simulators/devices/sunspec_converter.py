@@ -132,12 +132,12 @@ class SunSpecConverter(SunSpecFace):
                 "InvSt",
             )
             block.put(**dict.fromkeys(names))
-        block.spoil(faults, "W", "TotWh_SF" if self._is_700 else "WH_SF")
+        block.spoil(faults, "TotWh_SF" if self._is_700 else "WH_SF")
         if converter.storage:
             self._measure_storage(faults)
 
     def _measure_100(self, watts: float, var: float, faults: Faults) -> None:
-        block, volts, va = self._ac, self._grid.volts, math.hypot(watts, var)
+        block, volts, va = self._ac, self._grid.terminal_volts, math.hypot(watts, var)
         amps, scale = va / volts if volts else 0.0, self.power_exponent([va], faults)
         block.put(W_SF=scale, W=watts, VAr_SF=scale, VAr=var, VA_SF=scale, VA=va, St=self._state(faults))
         block.put(A_SF=exponent_for(amps, -2), A=amps, V_SF=-1, Hz_SF=-2, Hz=self._instrument.hz())
@@ -147,7 +147,7 @@ class SunSpecConverter(SunSpecFace):
         self._status.put(VArAval=1000 * self._controls.available_kvar)
 
     def _measure_701(self, watts: float, var: float, faults: Faults) -> None:
-        block, volts, va = self._ac, self._grid.volts, math.hypot(watts, var)
+        block, volts, va = self._ac, self._grid.terminal_volts, math.hypot(watts, var)
         scale = self.power_exponent([va], faults)
         block.put(
             W_SF=scale, W=watts, Var_SF=scale, Var=var, VA_SF=scale, VA=va, ACType=self._phases - 1, ConnSt=1

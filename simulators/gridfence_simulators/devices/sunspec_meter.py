@@ -39,4 +39,4 @@ class SunSpecMeter(SunSpecFace):
         for number, phase in enumerate(self._phases):
             w, a, v = (watts[number], amps[number], volts) if number < len(watts) else (0.0, 0.0, 0.0)
             block.put(**{f"Wph{phase}": w, f"Aph{phase}": a, f"PhVph{phase}": v})
-        block.spoil(faults, "W", "TotWh_SF")
+        block.spoil(faults, "TotWh_SF")
