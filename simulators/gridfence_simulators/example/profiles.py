@@ -23,6 +23,11 @@ def solar_table(homes: Sequence[str]) -> str:
     return _table({home: _solar_per_kw(Random(f"roof {home}"), clearness) for home in homes})
 
 
+def clear_day_per_kw(hour: float, peak: float = 0.83, faces_west: float = 0.0) -> float:
+    angle = math.pi * (hour - _SUNRISE_H) / (_SUNSET_H - _SUNRISE_H)
+    return peak * math.pow(max(math.sin(angle), 0.0), 1.4) * (1 - faces_west * math.cos(angle))
+
+
 def _demand_kw(random: Random) -> list[float]:
     base_kw, evening_kw = random.uniform(0.15, 0.35), random.uniform(0.7, 1.7)
     wakes_h, dines_h = random.uniform(6.3, 8.0), random.uniform(18.0, 20.0)
@@ -53,10 +58,7 @@ def _clearness(random: Random) -> list[float]:
 
 def _solar_per_kw(random: Random, clearness: Sequence[float]) -> list[float]:
     peak, faces_west = random.uniform(0.78, 0.88), random.uniform(-0.2, 0.2)
-    day = []
-    for hour in _HOURS:
-        angle = math.pi * (hour - _SUNRISE_H) / (_SUNSET_H - _SUNRISE_H)
-        day.append(peak * max(math.sin(angle), 0.0) ** 1.4 * (1 - faces_west * math.cos(angle)))
+    day = [clear_day_per_kw(hour, peak, faces_west) for hour in _HOURS]
     return [clear * sun for clear, sun in zip(clearness, day * DAYS, strict=True)]
 
 

@@ -1,0 +1,57 @@
+"""The files that an installer would put on each home's gateway."""
+
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from gridfence_central.study import Case, Window
+from gridfence_edge.site_file import SiteFile
+from gridfence_shared.config import validate
+from gridfence_shared.mqtt import MqttSettings
+from gridfence_simulators.demo.weather import DEMAND_ERROR, SUN_ERROR, forecast_sun_per_kw
+
+CYCLES_PER_WINDOW = 4
+
+_TARIFF = {"buy": 0.30, "sell": 0.06}
+_PLAN_REACH = timedelta(hours=24)
+_REPLAN = timedelta(hours=4)
+_COLUMNS = (
+    "timestamp,pv_per_kw,pv_per_kw_low,pv_per_kw_high,demand_kw,demand_kw_low,demand_kw_high,demand_kvar"
+)
+
+
+def site_file(
+    site: str, index: int, devices: dict[str, Any], mqtt: MqttSettings, cycle_s: float, folder: Path
+) -> SiteFile:
+    """Files go by `index`, since a load's name need not be fit for a path."""
+    table = devices | {
+        "site": site,
+        "state_dir": f"state-{index}",
+        "mqtt": mqtt,
+        "control": {"cycle_s": cycle_s, "replan_s": _REPLAN.total_seconds()},
+        "telemetry": {"window_s": round(cycle_s * CYCLES_PER_WINDOW)},
+        "forecast": {"file": _forecast_name(index)},
+        "tariff": _TARIFF,
+    }
+    return validate(table, SiteFile, folder / "site.toml")
+
+
+def write_forecasts(case: Case, period: Window, folder: Path) -> None:
+    """Each site's own forecast and box, far enough ahead for a plan made at the end of `period`."""
+    window = Window(period.start, period.interval, period.count + _PLAN_REACH // period.interval + 2)
+    demand_kva = case.sites.total(case.forecast(window, repeat=True).demand_kva)
+    sun_per_kw = forecast_sun_per_kw(case, window)
+    for index in range(len(case.sites)):
+        lines = [_COLUMNS]
+        for start, sun, kva in zip(window.starts, sun_per_kw[:, index], demand_kva[:, index], strict=True):
+            values = (*_band(sun, SUN_ERROR), *_band(kva.real, DEMAND_ERROR), kva.imag)
+            lines.append(",".join([start.isoformat(), *(f"{value:.4f}" for value in values)]))
+        (folder / _forecast_name(index)).write_text("\n".join(lines), encoding="utf-8")
+
+
+def _band(value: float, share: float) -> tuple[float, float, float]:
+    return value, value - share * abs(value), value + share * abs(value)
+
+
+def _forecast_name(index: int) -> str:
+    return f"forecast-{index}.csv"

@@ -1,0 +1,183 @@
+"""Central, the edges and the street, stepped together by one clock.
+
+This module keeps time and measures the feeder. All that the parts tell each other goes over MQTT or Modbus.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from datetime import timedelta
+from itertools import count
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from sqlalchemy import select
+
+from gridfence_central.service.central import Central
+from gridfence_central.settings import Settings
+from gridfence_central.store import schema
+from gridfence_central.study import Case, Window
+from gridfence_central.web import TokenRole, create_token, sign_in_link
+from gridfence_edge.daemon import Edge, InlinePlanner
+from gridfence_shared.clock import ManualClock
+from gridfence_shared.config import validate
+from gridfence_shared.mqtt import MqttSettings
+from gridfence_simulators.demo.broker import LOOPBACK
+from gridfence_simulators.demo.gateways import CYCLES_PER_WINDOW, site_file, write_forecasts
+from gridfence_simulators.demo.street import Equipment, Street
+from gridfence_simulators.demo.summary import Summary
+from gridfence_simulators.demo.weather import Weather, draw_weather
+from gridfence_simulators.devices import DeviceServer
+
+_WINDOWS_PER_INTERVAL = 6
+_LONGEST_WINDOW = timedelta(minutes=10)
+_PATIENCE_S = 60
+
+
+class StalledError(Exception):
+    """A message that the next cycle waits for has not come."""
+
+
+@dataclass(frozen=True)
+class Options:
+    equipment: Equipment
+    once: bool = False
+    """Allocate the study's period once. Otherwise central rolls forward for ever, as it does in service."""
+    overrides: Sequence[str] = ()
+    disobedient: Collection[str] = ()
+    http_port: int = 0
+    seed: int = 0
+
+
+class Demo:
+    """Entering it starts every part, with their files in `folder`. Leaving it stops them in reverse order."""
+
+    def __init__(self, case: Case, options: Options, mqtt: MqttSettings, folder: Path) -> None:
+        self.case, self.period = case, case.window()
+        self.clock = ManualClock(self.period.start)
+        windows = max(_WINDOWS_PER_INTERVAL, math.ceil(self.period.interval / _LONGEST_WINDOW))
+        self._cycles_per_interval = windows * CYCLES_PER_WINDOW
+        self.cycle_s = self.period.interval.total_seconds() / self._cycles_per_interval
+        self.cycles_per_period = self._cycles_per_interval * self.period.count
+        self.cycles_run = 0
+        self.link = ""
+        """To the dashboard, signed in."""
+
+        self._options, self._mqtt, self._folder = options, mqtt, folder
+        self._street = Street(
+            case, options.equipment, self_consumption=False, disobedient=options.disobedient
+        )
+        self._uncontrolled = Street(case, options.equipment, self_consumption=True)
+        self._feeder_name = case.feeder.name[:64]
+        horizon = (self.period.start, self.period.end) if options.once else None
+        self._central = Central(self._central_settings(), self.clock, horizon)
+        self._edges: list[Edge] = []
+
+    def __enter__(self) -> Self:
+        with ExitStack() as parts:
+            self._start(parts)
+            self._running = parts.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._running.close()
+
+    @property
+    def sun_is_up(self) -> bool:
+        return any(home.sun > 0.02 for home in self._street.homes.values())
+
+    def cycles(self) -> Iterator[None]:
+        """Run, pausing after each control cycle."""
+        rng = np.random.default_rng(self._options.seed)
+        span = self.period.end - self.period.start
+        for number in range(1) if self._options.once else count():
+            period = Window(self.period.start + number * span, self.period.interval, self.period.count)
+            write_forecasts(self.case, period, self._folder)
+            weather = draw_weather(self.case, period, self._cycles_per_interval, rng)
+            if number == 0:
+                self._take_control(weather)
+            for cycle in range(self.cycles_per_period):
+                self._run_cycle(weather, cycle)
+                yield
+
+    def summary(self) -> Summary:
+        """The voltages are the simulated feeder's. The breaches are central's own findings."""
+        operations, limits = self._central.operations, self.case.study.network
+        breaches = self._central.breaches()
+        return Summary(
+            sites=len(self._edges),
+            customers=len(self.case.feeder.customers),
+            intervals=self.cycles_run // self._cycles_per_interval,
+            limits_pu=(limits.v_min_pu, limits.v_max_pu),
+            controlled=self._street.outcome,
+            uncontrolled=self._uncontrolled.outcome,
+            readings=operations.counters()["readings_stored"],
+            window_s=self.cycle_s * CYCLES_PER_WINDOW,
+            breaches=sum(event.readings for _, event in breaches),
+            breached_sites=tuple(sorted({site for site, _ in breaches})),
+            rules=operations.settings.compliance,
+        )
+
+    def _central_settings(self) -> Settings:
+        study = {"study": self.case.study.path.absolute(), "overrides": self._options.overrides}
+        table = {
+            "instance": "gridfence-demo",
+            "http": {"host": LOOPBACK, "port": self._options.http_port},
+            "mqtt": self._mqtt,
+            "feeder": [{"name": self._feeder_name, **study}],
+            "dispatch": {"workers": 1, "ack_timeout_s": 3 * self.cycle_s * CYCLES_PER_WINDOW},
+        }
+        return validate(table, Settings, self._folder / "central.toml")
+
+    def _start(self, parts: ExitStack) -> None:
+        self._central.start(background=False)
+        parts.callback(self._central.stop)
+        self._central.tick()
+        token = create_token(self._central.operations.store, "demo", TokenRole.OPERATOR, self.clock.now())
+        self.link = sign_in_link(self._central.url or "", token, feeder=self._feeder_name)
+
+        write_forecasts(self.case, self.period, self._folder)
+        server = parts.enter_context(DeviceServer())
+        for index, (site, home) in enumerate(self._street.homes.items()):
+            devices = home.settings(host=LOOPBACK, port=server.serve_tcp(home))
+            settings = site_file(site, index, devices, self._mqtt, self.cycle_s, self._folder)
+            edge = Edge(settings, self.clock, InlinePlanner())
+            edge.start()
+            parts.callback(edge.stop)
+            self._edges.append(edge)
+
+    def _take_control(self, weather: Weather) -> None:
+        """Every gateway has its schedule, and its devices have their limits, before time starts."""
+        self._await_schedules()
+        self._street.show(weather, 0)
+        for edge in self._edges:
+            edge.step()
+
+    def _run_cycle(self, weather: Weather, cycle: int) -> None:
+        self._street.run(weather, cycle)
+        self._uncontrolled.run(weather, cycle)
+        self.clock.advance(self.cycle_s)
+        for edge in self._edges:
+            edge.step()
+        self.cycles_run += 1
+        if self.cycles_run % CYCLES_PER_WINDOW == 0:
+            self._await_readings()
+            self._central.tick()
+            self._await_schedules()
+
+    def _await_readings(self) -> None:
+        expected = len(self._edges) * self.cycles_run // CYCLES_PER_WINDOW
+        drained = all(edge.drain(_PATIENCE_S) for edge in self._edges)
+        if not (drained and self._central.wait_for_readings(expected, _PATIENCE_S)):
+            raise StalledError(f"central did not get every reading up to {self.clock.now().isoformat()}")
+
+    def _await_schedules(self) -> None:
+        with self._central.operations.store.read() as connection:
+            issues = connection.execute(select(schema.sites.c.name, schema.sites.c.issued_at))
+            issued_at = {site: instant for site, instant in issues if instant}
+        for edge in self._edges:
+            site = edge.site.site
+            if site not in issued_at or not edge.wait_for_schedule(issued_at[site], _PATIENCE_S):
+                raise StalledError(f"{site} did not get its schedule")

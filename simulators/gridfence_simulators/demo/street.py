@@ -1,0 +1,102 @@
+"""The physical side: simulated homes on the feeder, solved in AC after every cycle."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridfence_central.study import Case
+from gridfence_shared.errors import InputError
+from gridfence_simulators.demo.weather import Weather
+from gridfence_simulators.devices import BatterySpec, Faults, Home, HomeSpec, InverterSpec
+
+
+@dataclass(frozen=True)
+class Equipment:
+    """What every participant has installed."""
+
+    pv_kw: float
+    battery_kw: float
+    battery_kwh: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a street has been through. Voltages and loading are the worst of any cycle."""
+
+    exported_kwh: float
+    imported_kwh: float
+    curtailed_kwh: float
+    v_max_pu: float
+    v_min_pu: float
+    loading: float
+    minutes_outside_limits: float
+
+
+class Street:
+    """With `self_consumption`, each battery balances its own home and waits for no gateway."""
+
+    def __init__(
+        self, case: Case, equipment: Equipment, *, self_consumption: bool, disobedient: Collection[str] = ()
+    ) -> None:
+        self._case = case
+        self.homes = {
+            site: Home(_home(equipment, self_consumption, site in disobedient)) for site in case.sites.names
+        }
+        self._terminals = [case.feeder.terminals_of(loads) for loads in case.sites.customers]
+        self._nominal_volts = np.array([terminal.nominal_volts for terminal in case.feeder.terminals])
+        self._v_max_pu, self._v_min_pu, self._loading, self._outside_s = 0.0, math.inf, 0.0, 0.0
+
+    def show(self, weather: Weather, cycle: int) -> None:
+        """Give each home the sun and demand of one cycle."""
+        demands_kva = self._case.sites.total(weather.street.demand_kva[cycle]).tolist()
+        suns = weather.sun_per_kw[cycle].tolist()
+        for home, demand_kva, sun in zip(self.homes.values(), demands_kva, suns, strict=True):
+            home.sun, home.load_kw, home.load_kvar = sun, demand_kva.real, demand_kva.imag
+
+    def run(self, weather: Weather, cycle: int) -> None:
+        """One cycle. The feeder is solved before any gateway has seen the change, which is its worst moment."""
+        street, limits = weather.street, self._case.study.network
+        cycle_s = street.window.interval.total_seconds()
+        self.show(weather, cycle)
+        for home in self.homes.values():
+            home.step(cycle_s)
+        site_kva = np.array([complex(home.p_kw, home.q_kvar) for home in self.homes.values()])
+        injection_kva = self._case.sites.inject(site_kva, street.demand_kva[cycle])
+        flow = self._case.feeder.solve(injection_kva, street.der_kva[cycle], street.source_pu[cycle])
+        if not flow.converged:
+            cause = "the feeder cannot carry these homes: its power flow has no solution"
+            raise InputError(self._case.study.path, cause, "Lower --pv-kw, or let fewer sites take part.")
+
+        volts = flow.voltage_pu * self._nominal_volts
+        for home, terminals in zip(self.homes.values(), self._terminals, strict=True):
+            home.volts = float(volts[terminals].mean()) if len(terminals) else 0.0
+        high_pu, low_pu, loading = flow.voltage_pu.max(), flow.voltage_pu.min(), float(flow.max_loading)
+        self._v_max_pu, self._v_min_pu = max(self._v_max_pu, high_pu), min(self._v_min_pu, low_pu)
+        self._loading = max(self._loading, loading)
+        if high_pu > limits.v_max_pu or low_pu < limits.v_min_pu or loading > 1:
+            self._outside_s += cycle_s
+
+    @property
+    def outcome(self) -> Outcome:
+        homes = self.homes.values()
+        return Outcome(
+            exported_kwh=round(sum(home.exported_kwh for home in homes), 1),
+            imported_kwh=round(sum(home.imported_kwh for home in homes), 1),
+            curtailed_kwh=round(sum(home.curtailed_kwh for home in homes), 1),
+            v_max_pu=round(float(self._v_max_pu), 5),
+            v_min_pu=round(float(self._v_min_pu), 5),
+            loading=round(self._loading, 4),
+            minutes_outside_limits=round(self._outside_s / 60, 2),
+        )
+
+
+def _home(equipment: Equipment, self_consumption: bool, disobedient: bool) -> HomeSpec:
+    inverter = InverterSpec(rated_kw=equipment.pv_kw, faults=Faults(ignores_commands=disobedient))
+    if not (equipment.battery_kw and equipment.battery_kwh):
+        return HomeSpec(inverter=(inverter,))
+    battery = BatterySpec(
+        rated_kw=equipment.battery_kw, capacity_kwh=equipment.battery_kwh, self_use=self_consumption
+    )
+    return HomeSpec(inverter=(inverter,), battery=(battery,))
