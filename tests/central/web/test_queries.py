@@ -196,3 +196,31 @@ def test_runs_and_alerts_can_be_looked_up(viewer, store):
     assert sorted(still_open, key=str) == [None, "gross", "mild"]
     assert [alert["kind"] for alert in items(viewer, "alerts", active=False)] == ["run_failed"]
     assert viewer.get("overview").json()["open_alerts"] == 3
+
+
+def test_input_at_the_edge_of_what_can_be_stored_is_answered_or_refused_in_words(operator):
+    ages = "start=1970-01-01T00:00:00%2B14:00&end=9000-12-31T23:59:59-12:00"
+    for path, status in [
+        (f"figures?{ages}", 200),
+        (f"readings?site=calm&{ages}", 200),
+        (f"feeders/high-street/trend?{ages}", 422),
+        ("breaches?start=0001-01-01T00:00:00%2B14:00", 422),
+        ("breaches?min_excess_kw=nan", 422),
+        ("sites?search=%00", 422),
+        ("sites/%ED%A0%80", 404),
+        (f"sites?offset={2**63}", 422),
+        (f"runs/{2**63}", 422),
+        ("http://central/static/%00", 404),
+    ]:
+        assert operator.get(path).status_code == status, path
+    order = b'{"site": "calm", "expires_at": "2026-01-16T00:00:00Z", %s}'
+    forecast = b'{"start": "2026-01-16T00:00:00Z", "interval_minutes": 5, "demand_kw": {%s}}'
+    for method, path, body in [
+        ("POST", "curtailments", order % rb'"reason": "\ud800"'),
+        ("POST", "curtailments", order % b'"reason": "a", "export_kw": NaN'),
+        ("POST", "curtailments", b"[" * 100_000),
+        ("POST", "curtailments", b"\xff"),
+        ("PUT", "feeders/high-street/forecast", forecast % rb'"\ud800": [1]'),
+    ]:
+        refusal = operator.request(method, path, content=body, headers={"Content-Type": "application/json"})
+        assert (refusal.status_code in (400, 422), type(refusal.json()["detail"])) == (True, str), body[:80]

@@ -4,13 +4,13 @@ from dataclasses import dataclass, fields
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Depends, Query
+from fastapi import APIRouter, Depends, Query, Response
 from sqlalchemy import Select, and_, func, select
 
 from gridfence_central.compliance.figures import Figures, enrolled_at, feeder_figures, site_figures
 from gridfence_central.store.schema import events, feeders, sites
 from gridfence_central.web.api.context import Central, Snapshot, snapshot
-from gridfence_central.web.api.paging import Answer, CsvResponse, Page, Paging, csv_file
+from gridfence_central.web.api.paging import AS_CSV, Answer, Page, Paging, csv_file
 from gridfence_central.web.api.parameters import End, FeederFilter, Search, SiteFilter, Start, period
 from gridfence_central.web.api.sites import matches
 from gridfence_central.web.api.states import State, site_state
@@ -78,8 +78,8 @@ def list_breaches(
         return paging.fetch(view.connection, wanted.query(view), Breach)
 
 
-@router.get("/breaches.csv", response_class=CsvResponse)
-def download_breaches(central: Central, wanted: Annotated[BreachFilter, Depends()]) -> CsvResponse:
+@router.get("/breaches.csv", response_class=Response, responses=AS_CSV)
+def download_breaches(central: Central, wanted: Annotated[BreachFilter, Depends()]) -> Response:
     """The same breaches, all in one file."""
     with snapshot(central) as view:
         rows = view.connection.execute(wanted.query(view).execution_options(yield_per=1000))
@@ -123,8 +123,8 @@ def list_figures(
         return paging.page(wanted.rows(view, paging.limit, paging.offset), wanted.count(view))
 
 
-@router.get("/figures.csv", response_class=CsvResponse)
-def download_figures(central: Central, wanted: Annotated[FiguresFilter, Depends()]) -> CsvResponse:
+@router.get("/figures.csv", response_class=Response, responses=AS_CSV)
+def download_figures(central: Central, wanted: Annotated[FiguresFilter, Depends()]) -> Response:
     """The same figures, all in one file."""
     with snapshot(central) as view:
         return csv_file("figures", [field.name for field in fields(Figures)], wanted.rows(view))

@@ -69,11 +69,10 @@ async def _slice(
 Paging = Annotated[Slice, Depends(_slice)]
 
 
-class CsvResponse(StreamingResponse):
-    media_type = "text/csv"
+AS_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
 
 
-def csv_file(name: str, columns: Sequence[str], items: Iterable[object]) -> CsvResponse:
+def csv_file(name: str, columns: Sequence[str], items: Iterable[object]) -> StreamingResponse:
     """Written out in full first, so that a slow reader does not hold a transaction open."""
     spool = SpooledTemporaryFile(max_size=_CHUNK_BYTES)  # noqa: SIM115 (`_drain` closes it)
     text = io.TextIOWrapper(spool, encoding="utf-8", newline="")
@@ -81,7 +80,7 @@ def csv_file(name: str, columns: Sequence[str], items: Iterable[object]) -> CsvR
     writer.writerow(columns)
     writer.writerows([_cell(getattr(item, column)) for column in columns] for item in items)
     headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
-    return CsvResponse(_drain(text.detach()), headers=headers)
+    return StreamingResponse(_drain(text.detach()), headers=headers, media_type="text/csv")
 
 
 def _drain(file: IO[bytes]) -> Iterator[bytes]:
