@@ -49,6 +49,8 @@ def merge(channels: Iterable[Channel]) -> list[Channel]:
 
 
 def _agree(first: Channel, second: Channel) -> bool:
+    if (first.unit and first.unit.quantity) != (second.unit and second.unit.quantity):
+        return False
     _, left, right = np.intersect1d(first.starts_s, second.starts_s, assume_unique=True, return_indices=True)
     differing = np.sum(~np.isclose(first.means[left], second.means[right]))
     busy = np.sum((first.means[left] != 0) | (second.means[right] != 0))

@@ -11,7 +11,7 @@ from gridfence_shared.meters.grid import Grid, fill, grid_for, note_gaps, place
 from gridfence_shared.meters.meter import ChannelUse, Meter
 from gridfence_shared.meters.roles import Flows, reactive_channels, sort_flows
 from gridfence_shared.meters.source import Source, counted
-from gridfence_shared.meters.table import HOUR_S, Flags, Floats
+from gridfence_shared.meters.table import DAY_S, HOUR_S, Flags, Floats
 from gridfence_shared.meters.vocabulary import Role
 
 _GRID_ROLES = (Role.IMPORT, Role.EXPORT, Role.NET)
@@ -61,14 +61,18 @@ def _sum(parts: Sequence[Channel], grid: Grid) -> _Flow:
     if np.sum(read.sum(axis=0) > 1) <= 0.01 * any_read.sum():
         means = np.where(any_read, np.nansum(means, axis=0), np.nan)[None]
     else:
-        # Before a part is fitted and after it is removed, it is not missing.
-        fitted = np.logical_or.accumulate(read, axis=1)
-        remaining = np.logical_or.accumulate(read[:, ::-1], axis=1)[:, ::-1]
-        means[~(fitted & remaining) & any_read] = 0
+        means[np.array([_out_of_service(row, grid) for row in read]) & any_read] = 0
     whole_kw = np.sum([fill(row, grid.interval_s) for row in means], axis=0)
     measured_kw = np.sum([each.measured for each in placed], axis=0)
     spread, estimated = np.any(np.array([(each.spread, each.estimated) for each in placed]), axis=0)
     return _Flow(np.array([whole_kw, measured_kw]), np.isnan(means).any(axis=0), spread, estimated)
+
+
+def _out_of_service(read: Flags, grid: Grid) -> Flags:
+    """The time before a part was fitted and after it was removed. Less than a day of that is a gap."""
+    spans = ~np.logical_or.accumulate(read), ~np.logical_or.accumulate(read[::-1])[::-1]
+    before, after = (span & (span.sum() * grid.interval_s >= DAY_S) for span in spans)
+    return before | after
 
 
 def _add(flows: Sequence[_Flow]) -> _Flow:

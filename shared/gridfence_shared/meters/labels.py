@@ -10,7 +10,7 @@ from gridfence_shared.meters import vocabulary
 from gridfence_shared.meters.cells import Column
 from gridfence_shared.meters.numerals import holds_numbers
 from gridfence_shared.meters.table import Flags, Floats, Ints
-from gridfence_shared.meters.vocabulary import is_unit, role_of, says, unit_of
+from gridfence_shared.meters.vocabulary import Role, is_unit, role_of, says, unit_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +43,8 @@ def is_label(column: Column) -> bool:
 
 def groups(labels: Sequence[Column], times_s: Floats) -> list[Group]:
     """Split the rows into series."""
-    labels = [column for column in labels if any(column.texts) and not says(vocabulary.STATUS, column.name)]
-    units = [column for column in labels if all(is_unit(text) for text in column.texts if text)][:1]
+    labels = [column for column in labels if any(column.texts) and not _is_status(column)]
+    units = [column for column in labels if _names_units(column)][:1]
     labels = [column for column in labels if column not in units]
     channels = [column for column in labels if _names_channels(column)]
     meters = [
@@ -69,6 +69,17 @@ def rows_saying(pattern: re.Pattern[str], labels: Sequence[Column], count: int) 
             affirmed = ("yes", "true", "y", "1") if says(pattern, column.name) else ()
             flags |= np.array([says(pattern, t) or t.lower() in affirmed for t in column.texts])[column.codes]
     return flags
+
+
+def _is_status(column: Column) -> bool:
+    """A heading such as `Read type` may stand over either qualities or directions."""
+    directions = all(role_of(text) in (Role.IMPORT, Role.EXPORT) for text in column.texts[:100])
+    return says(vocabulary.STATUS, column.name) and not directions
+
+
+def _names_units(column: Column) -> bool:
+    units = [is_unit(text) for text in column.texts[:100] if text]
+    return all(units) or (any(units) and says(vocabulary.UNIT, column.name))
 
 
 def _names_channels(column: Column) -> bool:

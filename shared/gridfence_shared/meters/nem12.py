@@ -14,7 +14,7 @@ from gridfence_shared.meters.source import Source, counted, listed
 from gridfence_shared.meters.table import DAY_S, HOUR_S, Flags, Floats
 from gridfence_shared.meters.vocabulary import Role, Unit, unit_of
 
-_OPENING = re.compile(r'^ *"?(?:100"?([,;\t|]) *"?NEM1[23]|200"?([,;\t|]).*\n\W*300\W)', re.I | re.M)
+_OPENING = re.compile(r'^ *"?(?:100"?([,;\t|]) *"?NEM1[23]|200(?:\.0)?"?([,;\t|]).*\n\W*300\W)', re.I | re.M)
 _RECORDS = ("100", "200", "300", "400", "500", "900")
 _ROLES = {"E": Role.IMPORT, "B": Role.EXPORT, "Q": Role.IMPORT, "K": Role.EXPORT, "N": Role.NET}
 _QUALITY = re.compile(r"[AEFNSV]\d{0,2}", re.I)
@@ -50,12 +50,12 @@ class Nem12:
 
         details, day = None, None
         for line, cells in numbered_rows(text, separator, source):
-            row = [tidy(cell) for cell in cells] + [""] * _FIELDS_AFTER_VALUES * 2
+            row = [tidy(cell).removesuffix(".0") for cell in cells] + [""] * _FIELDS_AFTER_VALUES * 2
             try:
                 if row[0] == "250" or (row[0] == "100" and row[1].upper() == "NEM13"):
                     raise ValueError("NEM13 holds only occasional register reads, and not interval data")
                 if row[0] == "200":
-                    details, day = _details(nem_reader, row), None
+                    details, day = _details(nem_reader, row, source), None
                 elif row[0] == "300":
                     day = self._add_day(nem_reader, row, details, separator)
                 elif row[0] == "400":
@@ -101,8 +101,10 @@ class Nem12:
         return day
 
 
-def _details(nem_reader: Any, row: list[str]) -> Any:
-    if not row[8].isdigit() or not int(row[8]) or DAY_S // 60 % int(row[8]):
+def _details(nem_reader: Any, row: list[str], source: Source) -> Any:
+    if unit_of(row[7]) is None and row[4][:1].upper() in ("E", "B"):
+        row[7] = source.options.unit or ""
+    if not row[8].isdecimal() or not int(row[8]) or DAY_S // 60 % int(row[8]):
         raise ValueError(f"{listed(row[8:9])} is not an interval in minutes that divides a day")
     return nem_reader.parse_200_row(row)
 

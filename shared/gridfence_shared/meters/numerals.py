@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,8 @@ _ABSENT = re.compile(
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # A thousand and more, or one and a bit?
 _GROUPED = re.compile(r"\d{1,3}(?:[.,]\d{2,3})*[.,]\d{3}")
 _MARKS = {"point": ".", "comma": ","}
+_OTHER_MARK = {".": ",", ",": "."}
+_CONVINCING = 5
 _LARGEST = 1e15
 
 
@@ -57,30 +59,41 @@ def holds_numbers(column: Column) -> bool:
 
 def read_numbers(columns: Sequence[Column], block: Block, source: Source) -> list[Numbers]:
     """The columns as numbers. They are read together because one decimal mark serves them all."""
-    mark = decimal_mark((text for column in columns for text in column.texts), block.separator, source)
+    mark = _decimal_mark(columns, block.separator, source)
     return [_read_column(column, mark, block, source) for column in columns]
 
 
-def decimal_mark(texts: Iterable[str], separator: str, source: Source) -> str:
+def _decimal_mark(columns: Sequence[Column], separator: str, source: Source) -> str:
     """The mark in numbers such as 1,234, which only their neighbours can settle."""
     if source.options.decimal:
         return _MARKS[source.options.decimal]
-    marks, doubtful, hundreds = set(), "", False
-    for text in texts:
-        digits = parts["digits"] if (parts := _parts(text)) else ""
-        if _EITHER.fullmatch(digits):
-            doubtful = doubtful or digits
-        elif (mark := _evident_mark(digits)) and (mark in digits or _GROUPED.fullmatch(digits)):
-            marks.add(mark)
-        hundreds = hundreds or (len(digits) == 3 and digits.isdigit())
+    marks, doubtful, beside_hundreds = set(), "", False
+    for column in columns:
+        numbers = [parts["digits"] for parts in map(_parts, column.texts) if parts]
+        either = list(filter(_EITHER.fullmatch, numbers))
+        marks |= {
+            _evident_mark(digits) for digits in set(numbers).difference(either) if _is_sound(digits)
+        } - {""}
+        hundreds = sum(len(digits) == 3 and digits.isdigit() for digits in numbers)
+        if min(len(either), hundreds) >= _CONVINCING:  # Among 870, 950 and 990, 1,050 comes next.
+            marks.add(_OTHER_MARK[either[0][-4]])
+        doubtful, beside_hundreds = (
+            doubtful or "".join(either[:1]),
+            beside_hundreds or bool(either and hundreds),
+        )
     if len(marks) == 1 or not doubtful:
         return min(marks, default=".")
-    # Beside 950, 1.050 may well be a thousand and fifty, but only where decimal commas are at home.
     mark = doubtful[-4]
-    customary = separator == ";" and not hundreds if mark == "," else separator != ";" or not hundreds
+    customary = (
+        separator == ";" and not beside_hundreds if mark == "," else separator != ";" or not beside_hundreds
+    )
     if customary and not marks:
         return mark
     raise source.ambiguity(f"the mark in {doubtful} may be a decimal one or not", "decimal", "point", "comma")
+
+
+def _is_sound(digits: str) -> bool:
+    return _evident_mark(digits) in digits or _GROUPED.fullmatch(digits) is not None
 
 
 def to_number(text: str, mark: str) -> float | None:
@@ -131,5 +144,5 @@ def _evident_mark(digits: str) -> str:
     """The decimal mark that this number shows by itself, if it has any marks."""
     marks = re.findall("[.,]", digits)
     if len(marks) > 1 and len(set(marks)) == 1:
-        return "," if marks[0] == "." else "."
+        return _OTHER_MARK[marks[0]]
     return marks[-1] if marks else ""

@@ -31,9 +31,9 @@ def read_table(path: Path, options: MeterOptions | None = None, *, keys: str = "
     source = Source(path, options or MeterOptions(), keys)
     columns: dict[str, Channel] = {}
     for meter, channels in _select(_read(source), source).items():
-        flows = flow_channels(channels) if len(channels) > 1 else []
-        metered = any(flow.role in (Role.IMPORT, Role.EXPORT) and flow.unit for flow in flows)
-        if metered and is_one_point(flows):
+        metered = len(channels) > 1 and any(map(_is_metered, channels))
+        flows = [flow for flow in flow_channels(channels, source) if flow.unit] if metered else []
+        if flows and is_one_point(flows):
             channels = [_demand(assemble(meter, flows, channels, source), source)]
         for channel in channels:
             columns[meter if meter and len(channels) == 1 else f"{meter} {channel.name}".strip()] = channel
@@ -46,7 +46,7 @@ def read_meters(path: Path, options: MeterOptions | None = None, *, keys: str = 
     everything = _read(source)
     meters = []
     for name, channels in _select(everything, source).items():
-        flows = flow_channels(channels)
+        flows = flow_channels(channels, source)
         if source.options.column and len(channels) == 1:
             channels = flows = [_chosen_flow(channels[0], len(everything), source)]
         if unitless := [flow.name for flow in flows if flow.unit is None]:
@@ -117,6 +117,10 @@ def _select(channels: Sequence[Channel], source: Source) -> dict[str, list[Chann
     for channel in channels:
         by_meter.setdefault(channel.meter, []).append(channel)
     return by_meter
+
+
+def _is_metered(channel: Channel) -> bool:
+    return channel.role in (Role.IMPORT, Role.EXPORT) and channel.is_of("active")
 
 
 def _chosen_flow(channel: Channel, series_in_file: int, source: Source) -> Channel:

@@ -1,5 +1,6 @@
 """Cumulative registers: telling them from interval readings, and taking their differences."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +46,14 @@ def never_falls(kwh: Floats) -> bool:
     """Whether this may be an idle register. Only the company of other registers shows that it is one."""
     steps = np.diff(kwh[~np.isnan(kwh)])
     return bool(np.sum(steps < 0) <= np.sum(steps >= 0) / 50)
+
+
+def rest_together(series_kwh: Sequence[Floats], step_s: float) -> bool:
+    """Whether a few readings are of registers: none falls, one rises, and one rests very high."""
+    steps = [np.diff(kwh) for kwh in series_kwh]
+    resting = [kwh[0] for kwh, each in zip(series_kwh, steps, strict=True) if not each.any()]
+    rising = any(each.any() for each in steps) and all((each >= 0).all() for each in steps)
+    return rising and bool(max(resting, default=0) > _IMPLAUSIBLE_KW * step_s / HOUR_S)
 
 
 def differences(times_s: Floats, kwh: Floats) -> Steps:

@@ -16,19 +16,19 @@ Flows = dict[Role, list[Channel]]
 _SUM_TOLERANCE = 0.03  # Parts and their total are rounded separately.
 
 
-def flow_channels(channels: Sequence[Channel]) -> list[Channel]:
+def flow_channels(channels: Sequence[Channel], source: Source) -> list[Channel]:
     """The channels that may be flows of active power, without totals of the others or second copies."""
     flows = [c for c in channels if (c.is_of("active") or c.unit is None) and c.role != Role.OTHER]
-    if any(channel.unit for channel in flows):
-        flows = [channel for channel in flows if channel.unit]
-    if any(channel.role not in (None, Role.SOLAR) for channel in flows):
-        flows = [channel for channel in flows if channel.role]
+    if stated := {channel.role for channel in flows if channel.unit}:
+        # A direction that only lacks its unit is asked about, and not dropped.
+        lacking = set() if Role.NET in stated else {Role.IMPORT, Role.EXPORT} - stated
+        flows = [channel for channel in flows if channel.unit or channel.role in lacking]
+    flows = _place_unnamed(flows, source)
     kept = []
     for role in dict.fromkeys(channel.role for channel in flows):
         alike = [channel for channel in flows if channel.role == role]
-        # Energy is the better record where a file also gives power, which is often a spot value.
-        alike = [channel for channel in alike if channel.unit and channel.unit.energy] or alike
-        kept += _as_import_and_export(_without_total(alike))
+        best = max(map(_merit, alike))
+        kept += _as_import_and_export(_without_total([c for c in alike if _merit(c) == best or not role]))
     return kept
 
 
@@ -59,6 +59,26 @@ def reactive_channels(channels: Sequence[Channel], source: Source) -> list[Chann
     directed = [channel for channel in reactive if channel.role in (Role.IMPORT, Role.EXPORT)]
     chosen = _without_total(directed) if directed else reactive if len(reactive) == 1 else []
     return [c if _counts_export(c, source) else replace(c, means=-c.means) for c in chosen]
+
+
+def _merit(channel: Channel) -> int:
+    """Of several records of one flow, interval energy is best. Power is often only a spot value."""
+    return 2 - channel.cumulative if channel.unit and channel.unit.energy else 0
+
+
+def _place_unnamed(flows: list[Channel], source: Source) -> list[Channel]:
+    """Deal with channels whose names give no direction, where others' do."""
+    unnamed = [channel for channel in flows if channel.role is None]
+    roles = {channel.role for channel in flows} - {None, Role.SOLAR}
+    if not unnamed or not roles:
+        return flows
+    names = listed(channel.name for channel in unnamed)
+    if roles == {Role.EXPORT} and all(channel.means.min() >= 0 for channel in unnamed):
+        source.note(f"Beside export, {names} is taken as import.")
+        return [channel if channel.role else replace(channel, role=Role.IMPORT) for channel in flows]
+    if unnamed[0].unit:
+        source.note(f"Not counted: {names}. To count a series, put import or export in its name.")
+    return [channel for channel in flows if channel.role]
 
 
 def _counts_export(channel: Channel, source: Source) -> bool:

@@ -61,14 +61,14 @@ def _find_layout(text: str) -> _Layout | None:
     lines = [line for line in text[:1_000_000].split("\n") if line.strip(f" {SEPARATORS}")][:_SAMPLE_LINES]
     votes: Counter[_Layout] = Counter()
     for separator in SEPARATORS:
-        timed: set[int] = set()
+        timed = {0}
         for line in (line[:2000] for line in lines if separator in line):
             for index, cell in enumerate(
                 next(csv.reader([line], delimiter=separator, skipinitialspace=True))
             ):
                 cell = tidy(cell)[:_MAX_CELL_LENGTH]
                 if len(cell) > 5 and is_stamp(cell):
-                    votes[_Layout(separator, index, False)] += 1
+                    votes[_Layout(separator, index, False)] += 2  # A bare number may be an identifier.
                 elif index in timed and is_numeric_stamp(cell):
                     votes[_Layout(separator, index, True)] += 1
                 elif cell[:1].isalpha() and says(vocabulary.TIME, cell) and not vocabulary.unit_of(cell):

@@ -11,8 +11,8 @@ from gridfence_shared.meters.cells import Block, Column
 from gridfence_shared.meters.channel import Channel
 from gridfence_shared.meters.day_rows import find_day_columns, unroll
 from gridfence_shared.meters.labels import Group, groups, is_label, rows_saying
-from gridfence_shared.meters.numerals import Numbers, read_numbers
-from gridfence_shared.meters.registers import differences, is_register, never_falls
+from gridfence_shared.meters.numerals import Numbers, is_absent, read_numbers
+from gridfence_shared.meters.registers import differences, is_register, never_falls, rest_together
 from gridfence_shared.meters.source import Source, counted, listed
 from gridfence_shared.meters.spacing import usual_step_s
 from gridfence_shared.meters.table import HOUR_S, Flags, Floats
@@ -65,7 +65,7 @@ def read_channels(block: Block, source: Source) -> list[Channel]:
 
 def _read_cells(block: Block, source: Source) -> tuple[Timing, list[Numbers], list[Column]]:
     """The block's times, values and labels, with one row for each interval."""
-    times = [column for column in block.columns if is_time_column(column)]
+    times = [column for column in block.columns if is_time_column(column)] or block.columns[:1]
     others = [column for column in block.columns if column not in times]
     timing = read_timing(times, block, source)
     if timing.is_dates_only and (day := find_day_columns(others, source)):
@@ -75,6 +75,12 @@ def _read_cells(block: Block, source: Source) -> tuple[Timing, list[Numbers], li
     if timing.is_dates_only and (period := next(filter(is_period_column, others), None)):
         timing = with_periods(timing, period, source)
         others.remove(period)
+    if blank := [
+        c.name
+        for c in others
+        if c.name and not says(vocabulary.STATUS, c.name) and c.texts and all(map(is_absent, c.texts))
+    ]:
+        source.note(f"There are no values under {listed(blank)}.")
     labels = [column for column in others if is_label(column)]
     values = [column for column in others if column not in labels]
     values = [column for column in values if not _counts_rows(column)] or values
@@ -89,15 +95,22 @@ def _counts_rows(column: Column) -> bool:
 
 
 def _series_of(group: Group, numbers: Sequence[Numbers]) -> list[_Series]:
+    """The group's columns that hold anything. Its labels supply what their headings leave out."""
+    if group.channel:  # Long tables often carry a column that is never filled in.
+        numbers = [
+            each for each in numbers if role_of(each.name) or np.nan_to_num(each.values).any()
+        ] or numbers
+    row_role = role_of(group.channel)
+    if row_role == Role.DEMAND and any(role_of(each.name) for each in numbers):
+        row_role = None  # A label such as `Electric usage` says less than the headings.
+    row_unit = (unit_of(group.unit) or Unit(group.unit, "other")) if group.unit else unit_of(group.channel)
     series = []
     for each in numbers:
         values = each.values if len(group.rows) == len(each.values) else each.values[group.rows]
-        if np.isnan(values).all():
-            continue
         name = (group.channel if len(numbers) == 1 else f"{group.channel} {each.name}".strip()) or each.name
-        stated = each.unit or unit_of(each.name)
-        unit = stated or unit_of(group.unit) or unit_of(group.channel)
-        series.append(_Series(name or "value", role_of(group.channel) or role_of(each.name), unit, values))
+        unit = each.unit or unit_of(each.name) or row_unit
+        if not np.isnan(values).all():
+            series.append(_Series(name or "value", row_role or role_of(each.name), unit, values))
     return series
 
 
@@ -155,7 +168,7 @@ def _registers(series: list[_Series], timing: Timing, source: Source) -> list[bo
     verdicts = {
         each: is_register(kwh[each], step_s, says(vocabulary.REGISTER, each.name)) for each in energies
     }
-    if any(verdicts.values()):
+    if any(verdicts.values()) or rest_together(list(kwh.values()), step_s):
         return [each in kwh and (verdicts[each] is not False or never_falls(kwh[each])) for each in series]
     for each, verdict in verdicts.items():
         if verdict is None:
@@ -164,13 +177,17 @@ def _registers(series: list[_Series], timing: Timing, source: Source) -> list[bo
     return [False] * len(series)
 
 
-def _from_intervals(series: _Series, meter: str, timeline: Timeline, estimated: Flags, _: Source) -> Channel:
+def _from_intervals(
+    series: _Series, meter: str, timeline: Timeline, estimated: Flags, source: Source
+) -> Channel:
     unit, starts_s, ends_s = series.unit, timeline.starts_s, timeline.ends_s
     means = series.values[timeline.rows] * (unit.scale if unit else 1)
     if unit and unit.energy:
         means *= HOUR_S / (ends_s - starts_s)
     estimated = estimated[timeline.rows]
     if (absent := np.isnan(means)).any():
+        if absent[0] or absent[-1]:
+            source.note("Some series begin or end with cells that hold no reading.")
         starts_s, ends_s, means, estimated = (
             starts_s[~absent],
             ends_s[~absent],

@@ -3,6 +3,7 @@
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -18,6 +19,8 @@ LIMIT_BYTES = 500_000_000
 _MAX_DEPTH = 3
 _MAX_MEMBERS = 20_000
 _SMALL_BYTES = 10_000_000
+_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]+")
+_MAX_STRAY_CODES = 3
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
@@ -31,8 +34,8 @@ def read_texts(source: Source) -> Iterator[tuple[Source, str]]:
         text = decode_text(content)
         if content.startswith(_OLD_WORKBOOK):
             raise member.fault("this is a spreadsheet workbook", _SAVE_AS_CSV)
-        if "\0" not in text[:4096]:
-            yield member, text
+        if len(_BINARY.findall(text, 0, 1000)) < _MAX_STRAY_CODES:
+            yield member, text.replace("\0", " ")  # A power cut leaves these in a logger's file.
         elif member.member:
             source.note(f"{member.member!r} is not text, and was left out.")
         else:

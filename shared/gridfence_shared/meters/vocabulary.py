@@ -41,6 +41,7 @@ BOOKKEEPING = _any_of("created|updated|modified|loaded|exported|received|billing
 PERIOD = _any_of("period|interval|hour|he|hh|slot|stunde|uur")
 ZONE = _any_of("time ?zone|tz|utc offset")
 ZONE_REMARK = _any_of("time ?zone|tz|(?:times?|timestamps?|dates) (?:are |is )?(?:shown |given )?in")
+UNIT = _any_of(r"units?|uom|eenheid|einheit|unite")
 STATUS = _any_of(r"\w*status|\w*quality\w*|flags?|notes?|comments?|remarks?|events?|estimated|read type")
 ESTIMATED = _any_of(
     r"estimat\w*|substitut\w*|interpolat\w*|geschat|geschatzt|estime\w*|ersatzwert|^[efs]\d*$"
@@ -50,7 +51,10 @@ CHANNEL = _any_of(
     r"channel|register|suffix|entity|sensor|statistic|direction|flow|stream|category|series|obis|variable",
     "kanaal|kanal|richting|registre",
 )
-COUNTER = _any_of(r"^(?:id|no|nr|row|row \w+|index|unnamed \d+|year|month|weekday|duration\b.*|.*length)$")
+COUNTER = _any_of(
+    r"^(?:id|no|nr|row|row \w+|index|unnamed \d+|duration\b.*|.*length)$",
+    "^(?:start )?(?:year|quarter|month|weekday|day)$",
+)
 REGISTER = _any_of(
     r"cumul\w*|accumulated|lifetime|today|counter|odometer|index|\w*stand|[12] 8 \d",
     "(?:meter|register) read\\w*|register",
@@ -73,20 +77,27 @@ _ROLES = (
         Role.EXPORT,
         _any_of(
             r"export\w*|feed ?in|fed|(?:to|into) (?:the )?grid|grid (?:out|feed)|returned|received|sold",
-            r"reverse|inject\w*|terug\w*|\w*einspeis\w*|net (?:generation|solar)|^b\d|2 [789] \d",
+            r"reverse|inject\w*|terug\w*|\w*einspeis\w*|net (?:generation|solar)",
+            r"immess\w*|vertid\w*|(?:^|(?<=\d ))b\d|2 [789] \d",
         ),
     ),
-    (Role.CONTROLLED, _any_of(r"controlled|^cl ?\d?$")),
+    (Role.CONTROLLED, _any_of(r"controlled\w*|^cl ?\d?$")),
     (
         Role.IMPORT,
         _any_of(
             r"import\w*|from (?:the )?grid|grid (?:in|consum\w*|usage|use)|delivered|purchased?|bought",
-            r"forward|afname|levering|\w*bezug|prelev\w*|soutir\w*|^e\d|1 [789] \d",
+            r"forward|offtake|afname|levering|\w*bezug|prel(?:ev|iev)\w*|soutir\w*|(?:^|(?<=\d ))e\d|1 [789] \d",
         ),
     ),
     (Role.NET, _any_of("net|netto|grid|mains|^[pq] k(?:w|var)$")),
     (Role.SOLAR, _any_of(r"produ[ck]\w*|generat\w*|pv|solar|yield|gg|opwek\w*|\w*erzeugung|ertrag")),
-    (Role.DEMAND, _any_of(r"consum\w*|consomm\w*|usage|used?|demand|load|general|gc|\w*verbr(?:uik|auch)")),
+    (
+        Role.DEMAND,
+        _any_of(
+            r"consum\w*|consomm\w*|\w*usage|used?|demand|load|general|gc|\w*verbr(?:uik|auch)",
+            "^(?:home|house) k?wh?$",
+        ),
+    ),
 )
 _EXPORT_POSITIVE = _any_of("^[pq] k(?:w|var)$")
 _PART = _any_of(
@@ -107,6 +118,7 @@ _BARE_UNIT = re.compile(
     r"|\S{1,5} ?/ ?[km]wh|k?v|a|hz|pu|m3|%|°c"
 )
 _SPELT = (
+    (r"\b([km]) (?=(?:w|var) ?h?\b)", r"\1"),
     (r"kilo ?(?=watt|var)", "k"),
     (r"mega ?(?=watt|var)", "m"),
     (r"watts?[ -]?(?:hours?|uur|stunden?|heures?)", "wh"),

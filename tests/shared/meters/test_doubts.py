@@ -21,6 +21,8 @@ ONE_DAY = [f"01/02/2024 {hour:02}:00Z" for hour in range(24)]
     ("text", "key", "flag", "value", "import_kwh"),
     [
         (table_text("time,value", TIMES, KWH), "unit", "--unit", "kW", sum(KWH) / 2),
+        (table_text("time,import,export_kwh", TIMES, KWH, KWH), "unit", "--unit", "Wh", sum(KWH) / 1000),
+        (nem12_text(nem12_stream({20240314: KWH}, unit="")), "unit", "--unit", "kWh", sum(KWH)),
         (PLAIN.replace("+00:00", ""), "timezone", "--timezone", "+10:00", sum(KWH)),
         (table_text("time,import_kwh", ONE_DAY, [1] * 24), "date_order", "--date-order", "month-first", 24),
         (table_text("time,import_wh", TIMES[:2], ['"1,050"', 950]), "decimal", "--decimal", "point", 2),

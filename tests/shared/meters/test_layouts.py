@@ -1,7 +1,8 @@
 """Which values are import and which export, in wide, long and day-per-row tables."""
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from itertools import pairwise
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
@@ -178,3 +179,63 @@ def test_a_row_of_numbered_intervals_is_shorter_or_longer_when_the_clock_changes
     header = f"date,{','.join(map(str, range(1, 51)))}"
     meter = read("\n".join([header, *rows]), timezone="Australia/Sydney", unit="kWh")
     np.testing.assert_allclose(meter.import_kw / 2, kwh)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        (
+            "TYPE,DATE,START TIME,END TIME,IMPORT (kWh),EXPORT (kWh),COST,NOTES",
+            "Electric usage,{start:%F,%R},{last:%R},{drawn},{fed},$0.42",
+        ),
+        (
+            "Account,NMI,RegisterCode,RateTypeDescription,StartDate,Start Year,EndDate,ProfileReadValue,"
+            "RegisterReadValue,QualityFlag",
+            "70,41,309#E1,Generalusage,{start:%d/%m/%Y %r},2024,{last:%d/%m/%Y %r},{drawn},0,A\n"
+            "70,41,309#B1,Solar,{start:%d/%m/%Y %r},2024,{last:%d/%m/%Y %r},{fed},0,A",
+        ),
+        (
+            "MPRN,Meter Serial Number,Read Value,Read Type,Read Date and End Time",
+            "1001,7,{drawn},Active Import Interval (kWh),{end:%d-%m-%Y %R}\n"
+            "1001,7,{fed},Active Export Interval (kWh),{end:%d-%m-%Y %R}",
+        ),
+        (
+            "From (date);From (time);Until (date);Until (time);Register;Volume;Unit",
+            "{start:%d/%m/%Y;%T};{end:%d/%m/%Y;%T};Offtake Night;{drawn};kWh\n"
+            "{start:%d/%m/%Y;%T};{end:%d/%m/%Y;%T};Injection Night;{fed};kWh.",
+        ),
+        (
+            "Start,Electricity 1 (Low Tariff),Electricity 2 (Normal Tariff),Electricity 1 Returned,Gas",
+            "{start:%F %T},{drawn},0,{fed},0.3",
+        ),
+    ],
+    ids=[
+        "a label over both flows",
+        "codes and a dead column",
+        "direction as a type",
+        "two dates",
+        "unnamed import",
+    ],
+)
+def test_the_layouts_of_retailers_downloads_are_recognised(read, header, row):
+    starts = instants(48, MIDNIGHT.astimezone(ZoneInfo(BRISBANE)))
+    rows = [
+        row.format(
+            start=start, end=start + HALF_HOUR, last=start + timedelta(seconds=1799), drawn=drawn, fed=fed
+        )
+        for start, drawn, fed in zip(starts, DRAWN, FED, strict=True)
+    ]
+    assert_flows(read("\n".join([header, *rows]), timezone=BRISBANE, unit="kWh"))
+
+
+def test_a_series_that_is_not_counted_is_never_passed_over_in_silence(read):
+    text = table_text("time,import_kwh,export_kwh,Hot tub kWh,Pool kWh", TIMES, DRAWN, FED, FED, [""] * 48)
+    assert read(text).table.notes == (
+        "There are no values under 'Pool kWh'.",
+        "Not counted: 'Hot tub kWh'. To count a series, put import or export in its name.",
+    )
+
+
+def test_a_tariff_that_lacks_its_first_reading_has_a_gap(read):
+    meter = read(table_text("time,Import T1 kWh,Import T2 kWh", TIMES, ["", *DRAWN[1:]], FED))
+    assert np.flatnonzero(meter.table.filled[:, 0]).tolist() == [0]

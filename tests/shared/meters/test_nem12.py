@@ -22,8 +22,9 @@ PLAIN = nem12_text(nem12_stream(DAY))
         nem12_text(nem12_stream({20240314: [kwh * 1000 for kwh in KWH]}, unit="WH")),
         nem12_text(nem12_stream({20240314: [kwh * 2 for kwh in KWH]}, unit="kW")),
         PLAIN + PLAIN,
+        PLAIN.replace("00,", "00.0,", 3).replace("20240314", "20240314.0"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_nem12_is_in_market_time_whatever_the_sites_zone_and_however_it_was_saved(read, content):
     meter = read(content, timezone="Australia/Sydney")

@@ -90,3 +90,8 @@ def test_a_register_logged_on_change_keeps_its_total_and_has_no_gap_while_it_res
     meter = read(text, unit="kWh")
     assert (meter.export_kwh, meter.table.interval) == (pytest.approx(13), timedelta(hours=1))
     assert not meter.table.filled[:-1].any()
+
+
+def test_a_register_at_rest_shows_that_its_small_neighbour_is_one_too(read):
+    meter = read(table_text("time,Import kWh,Export kWh", instants(4), [82.1] * 4, [0.25, 0.25, 0.5, 1]))
+    assert (meter.import_kwh, meter.export_kwh) == (0, 0.75)

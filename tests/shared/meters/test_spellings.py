@@ -56,13 +56,15 @@ def test_a_file_that_states_its_unit_and_offsets_needs_no_option_and_raises_no_d
         "\n".join([HEADER, *ROWS[1::2], *ROWS[::2]]),
         "\n".join([HEADER, *ROWS, *ROWS[10:20]]),
         PLAIN + PLAIN,
+        PLAIN + "\0" * 4096,
+        table_text("time,import_wh", LOCAL, [f'"{kwh * 1000:,g}"' for kwh in KWH]),
         table_text("time,import", LOCAL, [f"{kwh} kWh" for kwh in KWH]),
         table_text("time,import_kwh", LOCAL, [f"{kwh:.6E}" for kwh in KWH]),
         table_text("import_kwh,time", KWH, LOCAL),
         table_text(",time,import_kwh", range(96), LOCAL, KWH),
         table_text("time,import_kwh,Cost ($),Voltage (V),Notes", LOCAL, KWH, KWH, [240] * 96, ["ok"] * 96),
     ],
-    ids=range(30),
+    ids=range(32),
 )
 def test_the_way_that_a_file_is_saved_makes_no_difference(read, content):
     assert_is_the_sample(read(content))
@@ -117,7 +119,7 @@ def test_a_zone_that_the_file_states_wins_over_the_option(read, heading, spell):
 def test_a_spreadsheets_rounded_serial_dates_land_on_the_half_hour(read):
     origin = datetime(1899, 12, 30, tzinfo=ZoneInfo(BRISBANE))
     serials = [f"{(time - origin) / (48 * HALF_HOUR):.4f}" for time in LOCAL]
-    assert_is_the_sample(read(table_text("Date,import_kwh", serials, KWH), timezone=BRISBANE))
+    assert_is_the_sample(read(table_text(",import_kwh", serials, KWH), timezone=BRISBANE))
 
 
 @pytest.mark.parametrize(
@@ -125,6 +127,7 @@ def test_a_spreadsheets_rounded_serial_dates_land_on_the_half_hour(read):
     [
         ("Import (Wh)", 1000),
         ("ImportKWh", 1),
+        ("Import K Wh", 1),
         ("import_mwh", 0.001),
         ("Grid import [kW]", 2),
         ("importPowerW", 2000),
@@ -142,10 +145,16 @@ def test_units_are_converted_however_the_heading_spells_them(read, heading, fact
         (["1,234.5", "950", "2,000"], [1234.5, 950, 2000]),
         (["1.234,5", "950", "2.000"], [1234.5, 950, 2000]),
         (["1\u00a0234,5", "1'000", "0,250"], [1234.5, 1000, 0.25]),
+        (
+            ["1,050", "2,500", "1,000", "1,100", "1,200", *map(str, range(800, 805))],
+            [1050, 2500, 1000, 1100, 1200, *range(800, 805)],
+        ),
         (["1,234", "2,500", "1,000"], [1.234, 2.5, 1]),
         (["1.234", "2.500", "1.000"], [1.234, 2.5, 1]),
         (["\uff11.5", ".5", "+2"], [1.5, 0.5, 2]),
     ],
 )
 def test_neighbours_settle_whether_a_mark_is_decimal(read, cells, kw):
-    assert read(table_text("time;import_kw", LOCAL[:3], cells, separator=";")).import_kw.tolist() == kw
+    assert (
+        read(table_text("time;import_kw", LOCAL[: len(cells)], cells, separator=";")).import_kw.tolist() == kw
+    )
