@@ -13,7 +13,7 @@ from gridfence_shared.polygon import Polygon
 
 DECIMALS = 4
 MAX_CORNERS = 12
-_BLOCK_VALUES = 2_000_000
+_BLOCK_VALUES = 1_000_000
 _CUT_KVA = 1e-7
 _NEGLIGIBLE_AREA = 2e-4
 
@@ -43,18 +43,24 @@ def as_polygons(region: Complexes) -> tuple[Polygon, ...]:
 
 
 def support(gradient: Complexes, region: Complexes) -> Reals:
-    """Rows by sites: the most that each site can use of each row."""
-    result, points = np.empty(gradient.shape), _pairs(region)
-    for block in _blocks(len(gradient), region.size):
-        result[block] = (points @ _pairs(gradient[block].T).transpose(0, 2, 1)).max(axis=1).T
-    return result
+    """Rows by sites: the most that each site can use of each row. It is as precise as `gradient`."""
+    result, points = np.empty(gradient.shape[::-1]), _pairs(region.astype(gradient.dtype))
+    by_site = _pairs(gradient.T).transpose(0, 2, 1)
+    for block in blocks(len(region), len(gradient) * region.shape[1]):
+        result[block] = (points[block] @ by_site[block]).max(axis=1)
+    return result.T
+
+
+def box_support(gradient: Complexes, low: Complexes, high: Complexes) -> Reals:
+    p, q = gradient.real, gradient.imag
+    return np.maximum(p * low.real, p * high.real) + np.maximum(q * low.imag, q * high.imag)
 
 
 def worst_points(gradient: Complexes, region: Complexes) -> Complexes:
     """Rows by sites: where each site uses most of each row."""
     result, points = np.empty(gradient.shape, complex), _pairs(region).transpose(0, 2, 1)
-    for block in _blocks(len(gradient), region.size):
-        worst = (_pairs(gradient[block].T) @ points).argmax(axis=2)
+    for block in blocks(len(gradient), region.size):
+        worst = (_pairs(gradient[block].T.astype(complex, order="C")) @ points).argmax(axis=2)
         result[block] = region[np.arange(len(region)), worst.T]
     return result
 
@@ -64,7 +70,7 @@ def clip(rings: Complexes, gradient: Complexes, shares: Reals) -> Complexes:
     size = np.abs(gradient)
     scale = np.divide(1, size, out=np.zeros(size.shape), where=size > 1e-14).T
     parts = []
-    for block in _blocks(len(rings), len(gradient) * MAX_CORNERS):
+    for block in blocks(len(rings), len(gradient) * MAX_CORNERS):
         planes = np.stack([gradient.real.T[block], gradient.imag.T[block], -shares.T[block]], axis=1)
         parts.append(_clip_block(rings[block], planes * scale[block, None]))
     width = max(part.shape[1] for part in parts)
@@ -111,9 +117,9 @@ def _clip_block(rings: Complexes, planes: Reals) -> Complexes:
 
 
 def _pairs(values: Complexes) -> Reals:
-    return np.ascontiguousarray(values, complex).view(float).reshape(*values.shape, 2)
+    return np.ascontiguousarray(values).view(values.real.dtype).reshape(*values.shape, 2)
 
 
-def _blocks(count: int, values_each: int) -> Iterator[slice]:
+def blocks(count: int, values_each: int) -> Iterator[slice]:
     size = max(_BLOCK_VALUES // max(values_each, 1), 1)
     return (slice(first, first + size) for first in range(0, count, size))

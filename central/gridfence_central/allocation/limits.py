@@ -33,8 +33,10 @@ class Limits:
         self.scale = np.repeat([1.0, -1.0, LOADING_SCALE], counts)
         self.bound = np.repeat([network.v_max_pu, network.v_min_pu, network.max_loading], counts)
         self.is_current = np.repeat([False, False, True], counts)
+        self.is_high = np.repeat([True, False, False], counts)
         self.limit_of = np.arange(len(self.quantity)).repeat(np.where(self.is_current, SIDES, 1))
-        """By face."""
+        """By face, as is the number of its `side`."""
+        self.side = np.arange(len(self.limit_of)) - np.searchsorted(self.limit_of, self.limit_of)
         self.nonlinearity = max(0.15, 1.25 * (network.v_max_pu / network.v_min_pu - 1))
         """The most by which a no-load sensitivity is taken to be wrong while voltages are within limits."""
         self.uncertain = _uncertain_connections(case)
@@ -63,12 +65,11 @@ class Limits:
             limit
         ]
 
-    def no_load_gradient(self, faces: Indices) -> Complexes:
+    def no_load_gradient(self, faces: Indices, players: int | None = None) -> Complexes:
+        """Faces by players, or by the first few."""
         limit = self.limit_of[faces]
-        return (
-            self.sensitivity[self.quantity[limit]]
-            * (np.conj(self.direction[faces]) * self.scale[limit])[:, None]
-        )
+        turn = (np.conj(self.direction[faces]) * self.scale[limit]).astype(np.complex64)
+        return self.sensitivity[self.quantity[limit], :players] * turn[:, None]
 
     def level(self, limit: int, stress: float) -> float:
         """The voltage or loading at a stress."""
@@ -101,8 +102,7 @@ class Limits:
         angle = np.where(
             self.is_current, np.angle(real_power)[self.quantity], np.angle(no_load)[self.quantity]
         )
-        side = np.arange(len(self.limit_of)) - np.searchsorted(self.limit_of, self.limit_of)
-        turn = self.is_current[self.limit_of] * (side + 0.5) * 2 * np.pi / SIDES
+        turn = self.is_current[self.limit_of] * (self.side + 0.5) * 2 * np.pi / SIDES
         return np.exp(1j * (angle[self.limit_of] + turn))
 
 

@@ -84,7 +84,7 @@ class LinearRows:
         return describe_current(feeder.branches[watch.branch], watch.phase)
 
     def _change(self, port_kva: Complexes) -> Complexes:
-        return self._case.feeder.circuit.response(np.conj(port_kva / self._port_volts), self._observer)
+        return self._case.feeder.circuit.observe(np.conj(port_kva / self._port_volts), self._observer)
 
     def _use(self, port_kva: Complexes) -> Reals:
         return (self._change(port_kva)[:, self._quantity] * self._factor).real

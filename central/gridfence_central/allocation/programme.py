@@ -136,7 +136,7 @@ class _Model:
                 return Mix(weights.reshape(self._options.shape), self._present & (excess > -0.02))
             # Neighbouring rows are much alike, so add only the one that each option would feel most.
             blame = np.abs(cost[broken])
-            blame *= (excess[broken] * self._scale[broken] / (1 + excess[broken]))[:, None]
+            blame *= (self._scale[broken] * (excess[broken] / excess.max()) ** 4 / (1 + excess[broken]))[:, None]
             self.add_capacity(broken[np.unique(blame.argmax(axis=0))])
 
     def _run(self) -> Reals:

@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from gridfence_central.allocation.geometry import use
+from gridfence_central.allocation.geometry import support, use
 from gridfence_central.allocation.search import Finding, search
 from gridfence_central.allocation.situation import INSCRIBED, Situation
-from gridfence_central.network.arrays import Complexes, Indices, Reals
+from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 
 MARGIN = 1e-4
 """Rows stop this far short of their limits, so that what is left of the model's error seldom breaks one."""
-NO_WORSE = 6e-5
+NO_WORSE = 8e-5
 """How much a limit that is already broken may move. Distant sites always move it a little."""
-LEAST_ROOM = 3e-5
+LEAST_ROOM = 5e-5
 _ROWS_TOGETHER = 256
+_BEND = 0.35
+"""Sites that a voltage row barely sees can still turn its phasor, which adds about this times the swing squared."""
 
 
 def inherited_stress(situation: Situation, region: Complexes | None = None) -> Finding:
@@ -31,14 +33,12 @@ class Rows:
         self.allowed = np.maximum(inherited.stress + NO_WORSE, 0)
         """By limit."""
         self.faces: Indices = np.zeros(0, int)
-        self._gradient: Complexes = np.zeros((0, situation.limits.spread.shape[0]), np.complex64)
+        self.gradient: Complexes = np.zeros((0, situation.site_count), np.complex64)
+        """Rows by sites."""
+        self.tight: Mask = np.zeros(0, bool)
+        """The rows that the latest programme filled."""
         self._offset: Reals = np.zeros(0)
         self._doubt: Reals = np.zeros(0)
-
-    @property
-    def gradient(self) -> Complexes:
-        """Rows by sites."""
-        return self._gradient[:, : self.situation.site_count].astype(complex)
 
     @property
     def limit(self) -> Indices:
@@ -47,52 +47,61 @@ class Rows:
     @property
     def room(self) -> Reals:
         """The right-hand sides."""
-        return np.maximum(self.allowed[self.limit] - MARGIN - self._offset, LEAST_ROOM)
+        limit = self.limit
+        room = self.allowed[limit] - MARGIN - self._offset
+        return np.maximum(room - _BEND * self.situation.limits.is_high[limit] * np.minimum(room, 0.5) ** 2, LEAST_ROOM)
 
-    def cover(self, region: Complexes) -> bool:
-        """Add the faces that `region` might break, linear about no load. Says whether there were any."""
+    def cover(self, region: Complexes, stride: int = 1) -> int:
+        """Add the faces that `region` might break, linear about no load, and count them.
+
+        With a `stride`, a current has only some of its faces.
+        """
         situation = self.situation
-        faces, _, doubt = situation.screen(region, self.allowed, self.faces)
-        gradient = situation.limits.no_load_gradient(faces)
-        offset = situation.idle_stress(faces) + situation.background_use(gradient) + self._inset(faces)
-        self._append(faces, gradient, offset, doubt / 2)
-        return bool(len(faces))
+        wanted = situation.limits.side % stride == 0
+        wanted[self.faces] = False
+        faces, stress, doubt, site_use = situation.screen(region, self.allowed, wanted)
+        gradient = situation.limits.no_load_gradient(faces, situation.site_count)
+        self._append(faces, gradient, stress - site_use + self._inset(faces), doubt / 2)
+        return len(faces)
 
     def refresh(self, region: Complexes) -> None:
-        """Take new tangents, at their worst corners in `region`, to the rows that it nearly fills."""
-        situation = self.situation
-        used = situation.reach(self._gradient, region) - situation.background_use(self._gradient)
-        near = np.flatnonzero(self.room - used < self._doubt)
+        """Take new tangents to the rows that `region` nearly fills, and forget those that it is far from."""
+        used = support(self.gradient, region).sum(axis=1)
+        slack = self.room - used
+        near = np.flatnonzero(slack < self._doubt)
         for first in range(0, len(near), _ROWS_TOGETHER):
             self._take_tangents(near[first : first + _ROWS_TOGETHER], region)
+        kept = slack < 2 * self._doubt + 0.15 * used
         self._doubt[near] = 0.05 * np.abs(used[near]) + 5 * MARGIN
+        self.faces, self.gradient, self.tight = self.faces[kept], self.gradient[kept], self.tight[kept]
+        self._offset, self._doubt = self._offset[kept], self._doubt[kept]
 
     def cut_off(self, finding: Finding, overshoot: float) -> None:
         """Add the worst tangent at each limit that was broken, set back by `overshoot` times its excess."""
-        if not finding.cuts:
-            return
-        faces, gradient, offset, excess = (np.concatenate(part) for part in zip(*finding.cuts, strict=True))
-        order = np.argsort(-excess, kind="stable")
-        worst = order[np.unique(faces[order], return_index=True)[1]]
-        self._append(
-            faces[worst], gradient[worst], (offset + overshoot * excess)[worst], np.zeros(len(worst))
-        )
+        situation, sites = self.situation, self.situation.site_count
+        broken = np.array(list(finding.witnesses), int)
+        for first in range(0, len(broken), _ROWS_TOGETHER):
+            limit = broken[first : first + _ROWS_TOGETHER]
+            corners = np.array([finding.witnesses[each] for each in limit.tolist()])
+            stress, gradient = situation.tangents(limit, situation.solve(corners))
+            at_rest = stress - use(gradient[:, :sites], corners[:, :sites]).sum(axis=1)
+            faces = np.searchsorted(situation.limits.limit_of, limit)
+            self._append(faces, gradient[:, :sites], at_rest + overshoot * (stress - self.allowed[limit]), 0 * stress)
 
     def _take_tangents(self, rows: Indices, region: Complexes) -> None:
-        situation, limits, sites = self.situation, self.situation.limits, self.situation.site_count
-        corners = situation.worst_corners(self._gradient[rows], region)
+        situation, sites = self.situation, self.situation.site_count
+        guide = situation.limits.no_load_gradient(self.faces[rows])
+        guide[:, :sites] = self.gradient[rows]
+        corners = situation.worst_corners(guide, region)
         solved = situation.solve(corners)
         if not solved.converged.all():  # Past the point of collapse there is no tangent, so halve the room.
             lost, kept = rows[~solved.converged], solved.converged
-            used = use(self._gradient[lost, :sites], corners[~kept, :sites]).sum(axis=1)
+            used = use(self.gradient[lost], corners[~kept, :sites]).sum(axis=1)
             self._offset[lost] += self.room[lost] - used / 2
             rows, corners, solved = rows[kept], corners[kept], solved._make(each[kept] for each in solved)
-        faces, limit = self.faces[rows], self.limit[rows]
-        phasor = solved.quantities[np.arange(len(rows)), limits.quantity[limit]]
-        direction = np.where(limits.is_current[limit], limits.direction[faces], np.exp(1j * np.angle(phasor)))
-        self._gradient[rows] = gradient = situation.gradients(limit, direction, solved)
-        at_rest = limits.face_stress(faces, phasor) - use(gradient, corners).sum(axis=1)
-        self._offset[rows] = at_rest + situation.background_use(gradient) + self._inset(faces)
+        stress, gradient = situation.tangents(self.limit[rows], solved, self.faces[rows])
+        at_rest = stress - use(gradient, corners).sum(axis=1) + situation.background_use(gradient)
+        self.gradient[rows], self._offset[rows] = gradient[:, :sites], at_rest + self._inset(self.faces[rows])
 
     def _inset(self, faces: Indices) -> Reals:
         """How far the side of an inscribed polygon lies within its circle."""
@@ -102,6 +111,7 @@ class Rows:
 
     def _append(self, faces: Indices, gradient: Complexes, offset: Reals, doubt: Reals) -> None:
         self.faces = np.concatenate([self.faces, faces])
-        self._gradient = np.concatenate([self._gradient, gradient], dtype=np.complex64, casting="same_kind")
+        self.gradient = np.concatenate([self.gradient, gradient.astype(np.complex64)])
+        self.tight = np.concatenate([self.tight, np.zeros(len(faces), bool)])
         self._offset = np.concatenate([self._offset, offset])
         self._doubt = np.concatenate([self._doubt, doubt])

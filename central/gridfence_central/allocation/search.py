@@ -5,7 +5,6 @@ gradient, and so new vertices, until they settle.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,21 +20,13 @@ _NEAR = 1e-3
 _TILT = np.exp(0.08j)
 
 
-class Cut(NamedTuple):
-    """Tangents to limits that were broken: stress is about `offset` plus the sites' use of `gradient`."""
-
-    faces: Indices
-    gradient: Complexes
-    offset: Reals
-    excess: Reals
-
-
 @dataclass
 class Finding:
     stress: Reals
     """By limit: the worst that was seen."""
     converged: bool = True
-    cuts: list[Cut] = field(default_factory=list)
+    witnesses: dict[int, Complexes] = field(default_factory=dict)
+    """For each limit that was broken, where the players were."""
 
     def is_within(self, allowed: Reals) -> bool:
         return self.converged and bool((self.stress <= allowed).all())
@@ -49,7 +40,7 @@ def search(
     if extra is not None:
         climber.visit(extra)
     limits = situation.limits
-    faces, predicted, doubt = situation.screen(region, allowed)
+    faces, predicted, doubt, _ = situation.screen(region, allowed)
     order = np.argsort(allowed[limits.limit_of[faces]] - predicted, kind="stable")
     faces, predicted, doubt = faces[order], predicted[order], doubt[order]
     if not len(faces):
@@ -57,7 +48,7 @@ def search(
             situation.worst_corners(np.outer([1, -1], np.ones(limits.spread.shape[0], complex)), region)
         )
     reach = predicted - situation.idle_stress(faces)
-    gradient = limits.no_load_gradient(faces).astype(np.complex64)
+    gradient = limits.no_load_gradient(faces)
     pending = np.arange(len(faces))
     while len(pending) and climber.finding.converged:
         # Half from the top and half from all over, so that the batch also vouches for faces elsewhere.
@@ -66,7 +57,7 @@ def search(
             np.arange(min(_BATCH // 2 if len(pending) > _BATCH else _BATCH, len(pending))), spaced
         )
         batch, pending = pending[picked], np.delete(pending, picked)
-        corners, solved = climber.climb(faces[batch], gradient[batch])
+        corners, solved = climber.climb(limits.limit_of[faces[batch]], gradient[batch])
         # A face is cleared by a solved scenario that is nearly its own worst, and well within its limit.
         limit = limits.limit_of[faces[pending]]
         gap = (
@@ -86,20 +77,25 @@ class _Climber:
 
     def visit(self, corners: Complexes, start: Complexes | None = None) -> Solved:
         solved = self._situation.solve(corners, start)
-        stress = self._situation.limits.stress(solved.quantities[solved.converged])
-        self.finding.stress = np.maximum(self.finding.stress, stress.max(axis=0, initial=-np.inf))
-        self.finding.converged &= bool(solved.converged.all())
+        stress = self._situation.limits.stress(solved.quantities)
+        stress[~solved.converged] = -np.inf
+        finding, worst = self.finding, stress.max(axis=0)
+        for limit in np.flatnonzero((worst > self._allowed) & (worst > finding.stress)).tolist():
+            finding.witnesses[limit] = corners[stress[:, limit].argmax()]
+        finding.stress = np.maximum(finding.stress, worst)
+        finding.converged &= bool(solved.converged.all())
         return solved
 
-    def climb(self, faces: Indices, gradient: Complexes) -> tuple[Complexes, Solved]:
-        """Follow each face's limit uphill. Returns the first scenarios."""
+    def climb(self, limit: Indices, gradient: Complexes) -> tuple[Complexes, Solved]:
+        """Follow each limit uphill from its first gradient. Returns the first scenarios."""
         situation = self._situation
         first_corners = corners = situation.worst_corners(gradient, self._region)
         first = solved = self.visit(corners)
         for number, step in enumerate(_STEPS):
             if not solved.converged.all():
                 break
-            excess, gradient = self._tangents(faces, corners, solved)
+            stress, gradient = situation.tangents(limit, solved)
+            excess = stress - self._allowed[limit]
             target = situation.worst_corners(gradient, self._region)
             gain = use(gradient, target - corners).sum(axis=1)
             near = excess + 3 * gain > -_NEAR
@@ -112,17 +108,6 @@ class _Climber:
                 moving = np.concatenate([moving, *[np.flatnonzero(near)] * 2])
             if not len(moving):
                 break
-            faces, solved = faces[moving], self.visit(corners, solved.voltage[moving])
+            limit, solved = limit[moving], self.visit(corners, solved.voltage[moving])
         return first_corners, first
 
-    def _tangents(self, faces: Indices, corners: Complexes, solved: Solved) -> tuple[Reals, Complexes]:
-        limits, sites = self._situation.limits, self._situation.site_count
-        limit = limits.limit_of[faces]
-        phasor = solved.quantities[np.arange(len(faces)), limits.quantity[limit]]
-        gradient = self._situation.gradients(limit, np.exp(1j * np.angle(phasor)), solved)
-        stress = (np.abs(phasor) - limits.bound[limit]) * limits.scale[limit]
-        excess = stress - self._allowed[limit]
-        if (broken := excess > 0).any():
-            offset = stress - use(gradient[:, :sites], corners[:, :sites]).sum(axis=1)
-            self.finding.cuts.append(Cut(faces[broken], gradient[broken], offset[broken], excess[broken]))
-        return excess, gradient

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridfence_central.allocation.geometry import DECIMALS, as_polygons, box, simplify, support
+from gridfence_central.allocation.geometry import DECIMALS, as_polygons, box, simplify, support, use
 from gridfence_central.allocation.limits import Limits
 from gridfence_central.allocation.outline import binding_limits, cut_to_shares
 from gridfence_central.allocation.programme import SolverError
@@ -21,7 +21,7 @@ from gridfence_central.study.file import Method
 
 log = logging.getLogger(__name__)
 
-_SPREADS = (0.16, 0.06, 0.02)
+_SPREADS = (0.15, 0.04)
 _SLACK_SHARED = (0.9, 0.8, 0.6, 0.3, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 """For each attempt at certification, the part of a row's slack that the polygons may spread into."""
 
@@ -75,19 +75,21 @@ def _certified_region(rows: Rows, terms: Terms, method: Method) -> tuple[Kernel,
         if finding.is_within(rows.allowed):
             return kernel, region, finding
         rows.cut_off(finding, overshoot=0.25 * 2**attempt - 0.25)
-        if not finding.cuts or attempt >= 6:
+        if not finding.witnesses or attempt >= 6:
             terms, kernel = shrunk(terms, 0.6), replace(kernel, targets=0.6 * kernel.targets)
-        kernel = choose_kernel(rows.gradient, rows.room, terms, method, kernel, 0)
+        kernel = choose_kernel(rows, terms, method, kernel, 0)
     return None
 
 
 def _best_kernel(rows: Rows, terms: Terms, method: Method) -> Kernel:
     """Alternate between the programme and new tangents, with ever finer candidates."""
-    rows.cover(box(terms.low, terms.high))
-    kernel = choose_kernel(rows.gradient, rows.room, terms, method, None, 0)
+    rows.cover(box(terms.low, terms.high), stride=3)
+    kernel = choose_kernel(rows, terms, method, None, 0)
     for spread in _SPREADS:
-        rows.refresh(kernel.region(terms.reactive))
-        kernel = choose_kernel(rows.gradient, rows.room, terms, method, kernel, spread)
+        region = kernel.region(terms.reactive)
+        rows.cover(region)
+        rows.refresh(region)
+        kernel = choose_kernel(rows, terms, method, kernel, spread)
     return kernel
 
 
@@ -96,13 +98,21 @@ def _polygons(rows: Rows, kernel: Kernel, terms: Terms, method: Method, slack_sh
     inner = kernel.region(terms.reactive)
     if not slack_shared:
         return np.round(inner, DECIMALS)
-    gradient = rows.gradient
-    floors = support(gradient, inner)
-    total = slack_shared * rows.room + (1 - slack_shared) * floors.sum(axis=1)
-    shares = divide(total, floors, ideal_fractions(gradient, method.shares))
     low = np.where(terms.reactive, terms.low, terms.low.real + 1j * kernel.core_low.imag)
     high = np.where(terms.reactive, terms.high, terms.high.real + 1j * kernel.core_high.imag)
-    rings = simplify(cut_to_shares(box(low, high), gradient, shares, terms.reactive))
+    centre = (kernel.core_low + kernel.core_high) / 4 + kernel.targets.mean(axis=0) / 2
+
+    def cut(rings: Complexes, first_row: int) -> Complexes:
+        gradient = rows.gradient[first_row:].astype(complex)
+        fractions = ideal_fractions(gradient, method.shares)
+        shares = divide(rows.room[first_row:], support(gradient, inner), fractions)
+        shares = slack_shared * shares + (1 - slack_shared) * use(gradient, centre)
+        return simplify(cut_to_shares(rings, gradient, shares, terms.reactive))
+
+    rings = cut(box(low, high), 0)
+    # Rows that the kernels are far from may still cut the polygons around them.
+    if added := rows.cover(np.hstack([rings, inner])):
+        rings = cut(rings, -added)
     return np.round(np.hstack([rings, inner]), DECIMALS)
 
 

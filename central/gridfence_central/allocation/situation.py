@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridfence_central.allocation.geometry import support, worst_points
+from gridfence_central.allocation.geometry import blocks, support, worst_points
 from gridfence_central.allocation.limits import SIDES, Limits
 from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 from gridfence_central.study import Forecast
 
-_BLOCK_VALUES = 2_000_000
 INSCRIBED = np.cos(np.pi / SIDES)
 
 
@@ -28,6 +27,8 @@ class Screened(NamedTuple):
     """The most that the linear model predicts."""
     doubt: Reals
     """How much more the AC solution might show."""
+    site_use: Reals
+    """The sites' part of `stress`."""
 
 
 class Situation:
@@ -59,13 +60,19 @@ class Situation:
         voltage, converged = circuit.power_flow(kva, self._source_pu, self._start if start is None else start)
         return Solved(kva, voltage, circuit.quantities(kva, self._source_pu, voltage), converged)
 
-    def gradients(self, limit: Indices, direction: Complexes, solved: Solved) -> Complexes:
-        """The exact gradient by player of one limit's stress along `direction`, in each scenario."""
-        limits = self.limits
-        scaled = direction * limits.scale[limit]
-        return limits.from_ports(
-            limits.circuit.gradients(limits.quantity[limit], scaled, solved.kva, solved.voltage)
-        )
+    def tangents(self, limit: Indices, solved: Solved, faces: Indices | None = None) -> tuple[Reals, Complexes]:
+        """One limit's stress in each scenario, and its exact gradient by player.
+
+        Given `faces`, a current is measured along its face and not by its magnitude.
+        """
+        limits, quantity = self.limits, self.limits.quantity[limit]
+        phasor = solved.quantities[np.arange(len(limit)), quantity]
+        direction = np.exp(1j * np.angle(phasor))
+        if faces is not None:
+            direction = np.where(limits.is_current[limit], limits.direction[faces], direction)
+        stress = ((phasor * np.conj(direction)).real - limits.bound[limit]) * limits.scale[limit]
+        by_port = limits.circuit.gradients(quantity, direction * limits.scale[limit], solved.kva, solved.voltage)
+        return stress, limits.from_ports(by_port)
 
     def worst_corners(self, gradient: Complexes, region: Complexes) -> Complexes:
         """Rows by players: where everyone must be to stress each row most."""
@@ -77,17 +84,12 @@ class Situation:
         others = gradient[:, self.site_count :]
         return np.abs(others.real) @ self._band.real + np.abs(others.imag) @ self._band.imag
 
-    def reach(self, gradient: Complexes, region: Complexes) -> Reals:
-        """The most that the players together can use of each row."""
-        sites: Reals = support(gradient[:, : self.site_count], region).sum(axis=1)
-        return sites + self.background_use(gradient)
-
     def idle_stress(self, faces: Indices) -> Reals:
         limits = self.limits
         return limits.face_stress(faces, self.idle.quantities[0, limits.quantity[limits.limit_of[faces]]])
 
-    def screen(self, region: Complexes, allowed: Reals, known: Indices | None = None) -> Screened:
-        """The faces, other than those `known`, whose limits `region` might push past what is `allowed`."""
+    def screen(self, region: Complexes, allowed: Reals, among: Mask | bool = True) -> Screened:
+        """The faces whose limits `region` might push past what is `allowed`."""
         limits = self.limits
         radius = np.concatenate([np.abs(region).max(axis=1), np.abs(self._band)]).astype(np.float32)
         swing = (limits.magnitude @ radius)[limits.quantity] * np.abs(limits.scale)
@@ -95,15 +97,12 @@ class Situation:
         idle_current = np.abs(self.idle.quantities[0, limits.quantity]) * limits.scale * limits.is_current
         doubt = limits.nonlinearity * (swing + idle_current)
         possible = (limits.stress(self.idle.quantities[0]) + swing + doubt > allowed)[limits.limit_of]
-        if known is not None:
-            possible[known] = False
-        faces = np.flatnonzero(possible)
-        stress = self.idle_stress(faces)
-        size = max(_BLOCK_VALUES // len(radius), 1)
-        for first in range(0, len(faces), size):
-            stress[first : first + size] += self.reach(
-                limits.no_load_gradient(faces[first : first + size]), region
-            )
+        faces = np.flatnonzero(possible & among)
+        stress, site_use = self.idle_stress(faces), np.empty(len(faces))
+        for block in blocks(len(faces), len(radius)):
+            gradient = limits.no_load_gradient(faces[block])
+            site_use[block] = support(gradient[:, : self.site_count], region).sum(axis=1)
+            stress[block] += site_use[block] + self.background_use(gradient)
         limit = limits.limit_of[faces]
         near = stress + doubt[limit] > allowed[limit]
-        return Screened(faces[near], stress[near], doubt[limit][near])
+        return Screened(faces[near], stress[near], doubt[limit][near], site_use[near])

@@ -8,14 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridfence_central.allocation.geometry import box, support, truncate
+from gridfence_central.allocation.geometry import box, box_support, truncate
 from gridfence_central.allocation.programme import Capacity, Claims, best_mix
+from gridfence_central.allocation.rows import Rows
 from gridfence_central.allocation.terms import Terms
 from gridfence_central.network.arrays import Complexes, Mask, Reals
 from gridfence_central.study.file import Method
 
 _FIRST_ANGLES = np.radians([-55.0, -35.0, -17.0, 0.0, 25.0])
 _FIRST_STEPS = np.geomspace(0.004, 1, 10)
+_CORE_STEPS = np.array([0.02, 0.1, 0.25, 0.45, 0.7, 1.0])
 _NEAR_STEPS = np.array([-4.0, -2.0, -1.0, -0.3, 0.3, 1.0, 2.0, 4.0])
 _STEEPEST = np.radians(80)
 _KVAR_COST = 1e-3
@@ -28,8 +30,6 @@ class Kernel:
     core_high: Complexes
     targets: Complexes
     """Export and perhaps import, by sites."""
-    tight: Mask
-    """The rows that it fills."""
 
     def region(self, reactive: Mask) -> Complexes:
         """A site without reactive control must be able to reach its targets at any Q of its core."""
@@ -39,20 +39,20 @@ class Kernel:
         return np.hstack(points)
 
 
-def choose_kernel(
-    gradient: Complexes, room: Reals, terms: Terms, method: Method, last: Kernel | None, spread: float
-) -> Kernel:
+def choose_kernel(rows: Rows, terms: Terms, method: Method, last: Kernel | None, spread: float) -> Kernel:
     """The best kernel within the rows. Candidates lie `spread` radians about the `last` one's targets.
 
     With no spread, the targets can only draw back.
     """
-    tight = np.zeros(len(room), bool)
-    if last:
-        tight[: len(last.tight)] = last.tight
-    low, high = _fitted_cores(gradient, room, terms, tight)
-    paid = support(gradient, box(low, high))
+    gradient, room = rows.gradient, rows.room
+    low, high = terms.core_low, terms.core_high
+    paid = box_support(gradient, low, high)
+    if (over := paid.sum(axis=1) > room).any():
+        low, high = _fitted_cores(gradient[over], room[over], terms)
+        paid = box_support(gradient, low, high)
     spare = np.maximum(room - paid.sum(axis=1), 0)
-    paid -= ~terms.reactive * np.maximum(gradient.imag * low.imag, gradient.imag * high.imag)
+    if not terms.reactive.all():  # Such a site's target lies anywhere in its core's range of Q.
+        paid -= ~terms.reactive * np.maximum(gradient.imag * low.imag, gradient.imag * high.imag)
     sides = 2 if method.import_weight > 0 else 1
     # Import is export turned through half a circle, so both are worked out as export.
     sign = np.array([1.0, -1.0])[:sides].repeat(len(low))
@@ -69,9 +69,9 @@ def choose_kernel(
         _steps(most_kw - base_kw, None if around is None else around.real - base_kw, spread),
     )
     capacity = Capacity(np.tile(gradient, sides), spare, np.tile(paid, sides))
-    mix = best_mix(claims, capacity, method.objective, tight)
-    targets = (base_kw + (mix.weights * (points - base_kw[:, None])).sum(axis=1)) * sign
-    return Kernel(low, high, targets.reshape(sides, -1), mix.tight)
+    weights, rows.tight = best_mix(claims, capacity, method.objective, rows.tight)
+    targets = (base_kw + (weights * (points - base_kw[:, None])).sum(axis=1)) * sign
+    return Kernel(low, high, targets.reshape(sides, -1))
 
 
 def shrunk(terms: Terms, factor: float) -> Terms:
@@ -111,18 +111,13 @@ def _steps(most_kw: Reals, last_kw: Reals | None, spread: float) -> Reals:
     return np.hstack([np.minimum(near_kw, most_kw[:, None]), most_kw[:, None]])
 
 
-def _fitted_cores(gradient: Complexes, room: Reals, terms: Terms, tight: Mask) -> tuple[Complexes, Complexes]:
-    """The cores, shrunk fairly towards (0, 0) if they do not all fit. Export and demand shrink apart."""
+def _fitted_cores(gradient: Complexes, room: Reals, terms: Terms) -> tuple[Complexes, Complexes]:
+    """The cores shrunk fairly towards (0, 0). Firm export and demand shrink apart."""
     low, high = terms.core_low, terms.core_high
-    export_use = np.maximum(gradient.real * high.real, 0)
-    uses = np.hstack([export_use, support(gradient, box(low, 1j * high.imag))])
-    over = uses.sum(axis=1) > room
-    if not over.any():
-        return low, high
+    uses = np.hstack([np.maximum(gradient.real * high.real, 0), box_support(gradient, low, 1j * high.imag)])
     ones = np.ones((uses.shape[1], 1))
-    claims = Claims(ones + 0j, ones, 0 * ones[:, 0], np.tile(terms.weight, 2), ones * _FIRST_STEPS)
-    mix = best_mix(claims, Capacity(uses[over] + 0j, room[over]), "fair", tight[over])
-    export, demand = mix.weights.reshape(2, -1)
+    claims = Claims(ones + 0j, ones, 0 * ones[:, 0], np.tile(terms.weight, 2), ones * _CORE_STEPS)
+    export, demand = best_mix(claims, Capacity(uses + 0j, room), "fair").weights.reshape(2, -1)
     return _scaled(low, demand, demand), _scaled(high, export, demand)
 
 

@@ -5,21 +5,32 @@ nominal voltage and its current in kVA per pu, so that power is `v * conj(i)`. T
 circuit are its port voltages followed by its watched branch currents, in pu of their ratings.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
 from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
+from gridfence_central.network.sweep import Sweep
 
-TOLERANCE_PU = 1e-7
+TOLERANCE_PU = 1e-6
 _MAX_ITERATIONS = 120
-_DENSE_PORTS = 700
+_DENSE_PORTS = 400
 """Up to here, a dense product is quicker than a sparse solve."""
 _SOLVED_TOGETHER = 32
-_GRADIENT_ITERATIONS = 4
+_GRADIENT_ITERATIONS = 3
+
+
+class _Impedance(NamedTuple):
+    """The map from port currents to quantities, by scenario, in the forms that are needed."""
+
+    to_ports: Callable[[Complexes], Complexes]
+    transposed: Callable[[Complexes], Complexes]
+    to_quantities: Callable[[Complexes], Complexes]
+    rows: Callable[[Indices], Complexes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +59,14 @@ class Circuit:
     def node_volts(self, node_amps: Complexes) -> Complexes:
         return cast(Complexes, self._factors.solve(node_amps))
 
-    def response(self, currents: Complexes, observer: Any = None) -> Complexes:
-        """What port currents (scenarios by ports) add to each quantity, or to the rows of `observer`."""
-        if observer is None and self._is_small:
-            return currents @ self._impedance
-        return self._through(self._injector, self.observer if observer is None else observer, currents, "N")
+    def response(self, currents: Complexes) -> Complexes:
+        """What port currents (scenarios by ports) add to each quantity."""
+        return self._impedance.to_quantities(currents)
+
+    def observe(self, currents: Complexes, observer: Any) -> Complexes:
+        """What port currents add to any linear functions of the node voltages. It is slower than `response`."""
+        blocks = np.array_split(currents, -(-len(currents) // _SOLVED_TOGETHER))
+        return np.vstack([(observer @ self.node_volts(self._injector @ block.T)).T for block in blocks])
 
     def power_flow(
         self, kva: Complexes, source_pu: Reals, start: Complexes | None = None
@@ -67,10 +81,10 @@ class Circuit:
         live = np.arange(len(kva))
         with np.errstate(all="ignore"):  # A scenario past the point of collapse runs away.
             for _ in range(_MAX_ITERATIONS):
-                previous, voltage = voltage, self._port_response(np.conj(kva / voltage))
+                previous, voltage = voltage, self._impedance.to_ports(np.conj(kva / voltage))
                 voltage += no_load
                 step = (voltage - previous).view(float)
-                settled = np.einsum("ij,ij->i", step, step) < TOLERANCE_PU**2 * self.port_count
+                settled = np.einsum("ij,ij->i", step, step) < TOLERANCE_PU**2 * min(self.port_count, 25)
                 if 2 * settled.sum() >= len(live):
                     result[live[settled]], converged[live[settled]] = voltage[settled], True
                     live, kva, no_load, voltage = (each[~settled] for each in (live, kva, no_load, voltage))
@@ -93,16 +107,12 @@ class Circuit:
         The result is d/dp + j d/dq. It solves the adjoint of the power flow, so it includes the way in
         which every other constant-power port answers the change.
         """
-        direct = self._impedance_rows(quantity) * np.conj(direction)[:, None]
+        direct = self._impedance.rows(quantity) * np.conj(direction)[:, None]
         feedback = -kva / voltage**2
         adjoint = direct
         for _ in range(_GRADIENT_ITERATIONS):
-            adjoint = direct + self._port_response_transposed(np.conj(adjoint) * feedback)
+            adjoint = direct + self._impedance.transposed(np.conj(adjoint) * feedback)
         return adjoint / np.conj(voltage)
-
-    @property
-    def _is_small(self) -> bool:
-        return self.port_count <= _DENSE_PORTS
 
     @cached_property
     def _factors(self) -> Any:
@@ -111,44 +121,21 @@ class Circuit:
         return splu(self.admittance, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
 
     @cached_property
-    def _ports(self) -> Any:
-        return self.observer[: self.port_count]
-
-    @cached_property
     def _injector(self) -> Any:
-        return sparse.csr_array(1e3 * self._ports.T)
+        return sparse.csr_array(1e3 * self.observer[: self.port_count].T)
 
     @cached_property
-    def _impedance(self) -> Complexes:
-        """Ports by quantities."""
-        return self._through(self._injector, self.observer, np.eye(self.port_count, dtype=complex), "N")
-
-    @cached_property
-    def _port_impedance(self) -> Complexes:
-        return np.ascontiguousarray(self._impedance[:, : self.port_count])
-
-    def _impedance_rows(self, quantity: Indices) -> Complexes:
-        if self._is_small:
-            return self._impedance.T[quantity]
-        picked = np.eye(len(quantity), dtype=complex)
-        return self._through(self.observer[quantity].T, self._injector.T, picked, "T")
-
-    def _port_response(self, currents: Complexes) -> Complexes:
-        if self._is_small:
-            return currents @ self._port_impedance
-        return self._through(self._injector, self._ports, currents, "N")
-
-    def _port_response_transposed(self, weights: Complexes) -> Complexes:
-        if self._is_small:
-            return weights @ self._port_impedance.T
-        return self._through(self._injector, self._ports, weights, "T")
-
-    def _through(self, inward: Any, outward: Any, rows: Complexes, transpose: str) -> Complexes:
-        result = np.empty((len(rows), outward.shape[0]), complex)
-        for first in range(0, len(rows), _SOLVED_TOGETHER):
-            block = slice(first, first + _SOLVED_TOGETHER)
-            result[block] = (outward @ self._factors.solve(inward @ rows[block].T, transpose)).T
-        return result
+    def _impedance(self) -> _Impedance:
+        if self.port_count <= _DENSE_PORTS:
+            full = self.observe(np.eye(self.port_count, dtype=complex), self.observer)
+            ports = np.ascontiguousarray(full[:, : self.port_count])
+            return _Impedance(ports.__rmatmul__, ports.T.__rmatmul__, full.__rmatmul__, full.T.__getitem__)
+        to_ports = Sweep.of_inverse(self._factors, self._injector, self.observer[: self.port_count])
+        to_quantities = Sweep.of_inverse(self._factors, self._injector, self.observer)
+        from_quantities, every = to_quantities.transposed(), np.arange(self.observer.shape[0])
+        return _Impedance(
+            to_ports, to_ports.transposed(), to_quantities, lambda rows: from_quantities(rows[:, None] == every)
+        )
 
 
 def distinct_rows(probes: Complexes, resolution: float) -> tuple[Indices, Indices]:

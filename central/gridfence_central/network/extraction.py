@@ -283,7 +283,7 @@ def _watch(
     except RuntimeError:
         mend = "Look for a part of the network with no connection to earth."
         raise InputError(place, "the network's equations are singular", mend) from None
-    probes = (idle_amps + bare.response(10 * random_phasors(2, bare.port_count), amps)).T
+    probes = (idle_amps + bare.observe(10 * random_phasors(2, bare.port_count), amps)).T
     carrying = np.flatnonzero(np.abs(probes).max(axis=1) > 1e-7 * ratings)
     weakest_first = carrying[np.argsort(ratings[carrying], kind="stable")]
     members, groups = distinct_rows(probes[weakest_first] ** 2, 2e-5)  # Squared, as direction is no matter.

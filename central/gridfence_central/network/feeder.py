@@ -168,5 +168,5 @@ class Flow:
 
 
 def _blocks(scenarios: Complexes) -> Iterator[slice]:
-    size = max(_BLOCK_VALUES // scenarios.shape[1], 32)
+    size = max(_BLOCK_VALUES // scenarios.shape[1], 48)
     return (slice(first, first + size) for first in range(0, len(scenarios), size))

@@ -44,7 +44,7 @@ class Case:
         """The study's period, or one like it."""
         time = self.study.time
         start = start or time.start or self._default_start()
-        start = start if start.tzinfo else start.replace(tzinfo=self._zone)
+        start = start if start.tzinfo else start.replace(tzinfo=self.zone)
         return Window(start, timedelta(minutes=time.interval_minutes), count or time.intervals)
 
     def forecast(self, window: Window, repeat: bool = False) -> Forecast:
@@ -68,7 +68,8 @@ class Case:
         return not isinstance(self.study.demand.source, Path) or self.study.solar.source is not None
 
     @property
-    def _zone(self) -> tzinfo:
+    def zone(self) -> tzinfo:
+        """The study's local time."""
         time = self.study.time
         return ZoneInfo(time.timezone) if time.timezone else (time.start and time.start.tzinfo) or UTC
 
@@ -78,7 +79,7 @@ class Case:
             return self._table(demand.source, demand, "demand").start
         if isinstance(source_pu, Path):
             return self._table(source_pu, Profiles(), "network").start
-        return datetime.now(self._zone).replace(hour=0, minute=0, second=0, microsecond=0)
+        return datetime.now(self.zone).replace(hour=0, minute=0, second=0, microsecond=0)
 
     def _demand_kva(self, window: Window, repeat: bool) -> Complexes:
         demand, feeder = self.study.demand, self.feeder
@@ -108,7 +109,7 @@ class Case:
     def _from_file(self, own_kva: Complexes, first_shape: int, window: Window) -> Complexes:
         kva = np.tile(own_kva, (window.count, 1))
         if self.study.demand.source == "loadshapes":
-            starts_h = np.array([_hours_into_year(start.astimezone(self._zone)) for start in window.starts])
+            starts_h = np.array([_hours_into_year(start.astimezone(self.zone)) for start in window.starts])
             for index, shape in enumerate(self.feeder.shapes[first_shape : first_shape + len(own_kva)]):
                 if shape:
                     kva[:, index] = shape.mean_kva(own_kva[index], starts_h, window.hours)
