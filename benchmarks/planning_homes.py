@@ -2,6 +2,7 @@
 
 import sys
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,16 +49,20 @@ def site(tariff="time of use", **sections):
     return PlanningSettings.model_validate(table)
 
 
-def envelope(instant_s, noon_kw=1.5):
-    """Export room goes from 5 kW to `noon_kw` at midday. Each kvar absorbed adds 0.3 kW, down to -2 kvar."""
-    hour = (instant_s / 3600 + 10) % 24
-    export_kw = round(5 + (noon_kw - 5) * max(np.cos((hour - 12) / 12 * np.pi), 0) ** 0.5, 1)
-    return Polygon.hull(
-        [(-14, -5), (export_kw + 0.6, -5), (export_kw + 0.6, -2), (export_kw - 0.9, 3), (-14, 3)]
-    )
+class Room(NamedTuple):
+    """Export room goes from 5 kW to `noon_kw` at midday. Each kvar absorbed, up to 2, adds 0.3 kW."""
+
+    noon_kw: float = 1.5
+    import_kw: float = 14.0
+
+    def at(self, instant_s):
+        hour = (instant_s / 3600 + 10) % 24
+        export_kw = round(5 + (self.noon_kw - 5) * max(np.cos((hour - 12) / 12 * np.pi), 0) ** 0.5, 1)
+        right = [(export_kw + 0.6, -5), (export_kw + 0.6, -2), (export_kw - 0.9, 3)]
+        return Polygon.hull([*right, (-self.import_kw, 3), (-self.import_kw, -5)])
 
 
-def measured(home, timeline, settings, uncertainty=0.0, noon_kw=1.5):
+def measured(home, timeline, settings, uncertainty=0.0, room=None):
     """What came, as a horizon."""
     past = history(home)
     demand_kw = past.demand_kw.means(timeline)
@@ -65,7 +70,11 @@ def measured(home, timeline, settings, uncertainty=0.0, noon_kw=1.5):
     forecast = Forecast.around(past.pv_per_kw.means(timeline), demand_kw, kvar, uncertainty)
     prices = prices_over(timeline, settings)
     return Horizon.of(
-        timeline.hours, forecast, prices.buy, prices.sell, [envelope(t, noon_kw) for t in timeline.middles_s]
+        timeline.hours,
+        forecast,
+        prices.buy,
+        prices.sell,
+        [(room or Room()).at(t) for t in timeline.middles_s],
     )
 
 

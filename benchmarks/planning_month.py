@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.planning_homes import SYSTEM, days_from, envelope, history, measured, site
+from benchmarks.planning_homes import SYSTEM, Room, days_from, history, measured, site
 from gridfence_edge.control.clamp import clamp
 from gridfence_edge.control.plant import Plant, Unit, within
 from gridfence_edge.planning import plan_day, plan_envelopes
@@ -24,7 +24,7 @@ LEFT_OVER_PER_KWH = 0.10
 
 class Case(NamedTuple):
     tariff: str
-    noon_kw: float
+    room: Room
 
 
 class Method(NamedTuple):
@@ -35,7 +35,7 @@ class Method(NamedTuple):
     balanced: bool = False
 
 
-CASES = (Case("flat", 7.0), Case("flat", 1.5), Case("time of use", 1.5))
+CASES = (Case("flat", Room(7.0)), Case("time of use", Room()), Case("time of use", Room(import_kw=1.5)))
 METHODS = (
     Method("Self-consumption", True),
     Method("Self-consumption", False),
@@ -48,9 +48,9 @@ METHODS = (
 )
 
 
-def replan(home, settings, noon_kw, now_s, stored_kwh):
+def replan(home, settings, room, now_s, stored_kwh):
     envelopes = [
-        Envelope(start=instant(t), end=instant(t + 1800), vertices=envelope(t + 900, noon_kw).vertices)
+        Envelope(start=instant(t), end=instant(t + 1800), vertices=room.at(t + 900).vertices)
         for t in now_s + 1800 * np.arange(48)
     ]
     return plan_envelopes(
@@ -92,7 +92,7 @@ def obey(wanted, available_kw, reach_kw, rest, polygon):
 def run(home, case, method, timeline, replan_steps):
     """Bill, curtailed kWh, half-hours outside the envelope, and the worst of them in kVA."""
     settings = site(case.tariff, forecast={"coverage": method.coverage or 0.0})
-    came = measured(home, timeline, settings, noon_kw=case.noon_kw)
+    came = measured(home, timeline, settings, room=case.room)
     if method.name == "Perfect foresight":
         best = plan_day(came, SYSTEM)
         return score(came, best.p_kw[:, 0], best.q_kvar[:, 0], best.curtail_kw[:, 0], best.stored_kwh[-1])
@@ -102,13 +102,13 @@ def run(home, case, method, timeline, replan_steps):
     )
     for step, (now_s, sun, demand_kw, demand_kvar) in enumerate(states.tolist()):
         if method.coverage is not None and step % replan_steps == 0:
-            plan = replan(home, settings, case.noon_kw, now_s, stored_kwh)
+            plan = replan(home, settings, case.room, now_s, stored_kwh)
         room_kw = (SYSTEM.battery_kwh - stored_kwh) / efficiency / HOURS
         reach_kw = (-min(SYSTEM.battery_kw, room_kw), min(SYSTEM.battery_kw, stored_kwh * efficiency / HOURS))
         wanted = wish(
             plan and plan.interval_at(instant(now_s)), method.balanced, sun, demand_kw, stored_kwh, reach_kw
         )
-        polygon = envelope(now_s + 900, case.noon_kw) if method.clamped else None
+        polygon = case.room.at(now_s + 900) if method.clamped else None
         pv_kw, battery_kw, point = obey(
             wanted, sun * SYSTEM.pv_kw, reach_kw, (-demand_kw, -demand_kvar), polygon
         )
@@ -131,7 +131,7 @@ def main():
     options = parser.parse_args()
     timeline, replan_steps = days_from(options.first_day, options.days), 2 * options.replan_hours
     for case in CASES:
-        print(f"\n{case.tariff}, {case.noon_kw:g} kW at noon\n")
+        print(f"\n{case.tariff}, {case.room}\n")
         print("| Control | Clamp | Bill | Curtailed kWh | Outside | Worst kVA | Homes worse off |")
         print("|---|---|---|---|---|---|---|")
         plain = None

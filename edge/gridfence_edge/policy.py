@@ -13,6 +13,8 @@ Affine = tuple[float, float, float]
 """A constant, then slopes per deviation of `pv_per_kw` and of `demand_kw` from their forecasts."""
 
 _ZERO: Affine = (0.0, 0.0, 0.0)
+_EASE_HOURS = 2 / 60
+"""Balancing fades out over this long as the charge nears a level, or the battery would chatter there."""
 
 
 class Action(NamedTuple):
@@ -118,9 +120,13 @@ class PlanInterval(Span):
         deficit_kw = demand_kw - available_kw
         battery_kw = action.battery_kw
         if self.keep_kwh is not None and stored_kwh > self.keep_kwh:
-            battery_kw = max(battery_kw, deficit_kw)
+            battery_kw = _within(
+                deficit_kw, (battery_kw, battery_kw + (stored_kwh - self.keep_kwh) / _EASE_HOURS)
+            )
         if self.fill_kwh is not None and stored_kwh < self.fill_kwh:
-            battery_kw = min(battery_kw, deficit_kw)
+            battery_kw = _within(
+                deficit_kw, (battery_kw - (self.fill_kwh - stored_kwh) / _EASE_HOURS, battery_kw)
+            )
         battery_kw = _within(battery_kw, battery_range_kw)
         return Setpoints(
             self._pv_limit_kw(demand_kw - battery_kw), action.pv_kvar, battery_kw, action.battery_kvar

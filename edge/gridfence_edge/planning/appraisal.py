@@ -163,7 +163,7 @@ def _totals(pieces: list[Operation], standing_charge: float) -> Totals:
         return np.array([horizon.bill(p_kw).sum(), *(np.array((wear, *powers)) @ horizon.hours)])
 
     scale = DAYS_PER_YEAR * 24 / sum(piece.horizon.hours.sum() for piece in pieces)
-    bill, *rest = ((scale * sum(map(flows, pieces))).round(2) + 0.0).tolist()
+    bill, *rest = ((scale * np.sum([flows(piece) for piece in pieces], axis=0)).round(2) + 0.0).tolist()
     return Totals(bill + standing_charge, *rest)
 
 

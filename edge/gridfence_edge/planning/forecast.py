@@ -1,7 +1,8 @@
 """A forecast and its box from the best that a site has: an outside file, its history, or typical values."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -39,8 +40,8 @@ def outlook(
     `sun` is false for a site with no panels.
     """
     ticks_s, now_s, options = timeline.ticks_s, float(timeline.starts_s[0]), settings.forecast
-    table = _outside_table(settings)
-    notes = [] if table is None else named_notes(table)
+    notes: list[str] = []
+    table = _outside_table(settings, notes)
 
     def learnt(series: Series) -> Floats:
         return demand_band(series, now_s, ticks_s, settings.zone, options.days, options.coverage)
@@ -60,7 +61,7 @@ def outlook(
         _outside(table, "demand_kvar", ticks_s), (learnt(h.demand_kvar) for h in histories if h.demand_kvar)
     )
     pv = _best(_outside(table, "pv_per_kw", ticks_s), sun_bands())
-    guessed = np.isnan(demand).any(axis=(1, 2))
+    guessed = np.asarray(np.isnan(demand).any(axis=(1, 2)))
     demand = _or_else(demand, lambda: _typical_demand(settings, ticks_s), notes)
     pv = _or_else(pv, lambda: _typical_sun(settings, ticks_s), notes) if sun else np.nan_to_num(pv)
     reactive = np.where(np.isnan(reactive), demand * options.kvar_per_kw, reactive)
@@ -96,20 +97,23 @@ def _or_else(known: Floats, stand_in: Callable[[], tuple[Floats, str]], notes: l
     return _best(known, [values])
 
 
-def _outside_table(settings: PlanningSettings) -> Table | None:
+def _outside_table(settings: PlanningSettings, notes: list[str]) -> Table | None:
     options = settings.forecast
     if options.file is None:
         return None
     table = read(read_table, options.file, options.format, "forecast.format.", timezone=settings.timezone)
-    if not {"pv_per_kw", "demand_kw"} & {name.lower() for name in table.columns}:
+    names = tuple("_".join(re.findall("[a-z0-9]+", column.lower())) for column in table.columns)
+    if not {"pv_per_kw", "demand_kw"} & set(names):
         cause = f"it has neither a pv_per_kw nor a demand_kw column, only {', '.join(table.columns[:5])}"
         raise InputError(options.file, cause, "Rename its columns.")
-    return table
+    notes.extend(named_notes(table))
+    if unused := [name for name in names if re.sub("_(low|high)$", "", name) not in _FILE_SPREAD]:
+        notes.append(f"{table.path.name}: These columns are not used: {', '.join(unused)}.")
+    return replace(table, columns=names)
 
 
 def _outside(table: Table | None, name: str, ticks_s: Floats) -> Floats:
-    columns = [] if table is None else [column.lower() for column in table.columns]
-    if table is None or name not in columns:
+    if table is None or name not in table.columns:
         return unknown(ticks_s)
     expected = table.column(name)
     if name == "pv_per_kw" and expected.max() > MAX_PV_PER_KW:
@@ -118,7 +122,7 @@ def _outside(table: Table | None, name: str, ticks_s: Floats) -> Floats:
         )
     low, high = (
         table.column(f"{name}_{side}")
-        if f"{name}_{side}" in columns
+        if f"{name}_{side}" in table.columns
         else expected + (share - 1) * np.abs(expected)
         for side, share in zip(("low", "high"), _FILE_SPREAD[name], strict=True)
     )

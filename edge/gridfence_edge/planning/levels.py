@@ -3,7 +3,8 @@
 A stored kWh has a worth, which falls as the battery fills. For any given worth, each interval has an obvious
 best use of the battery, so the level at which a kWh has that worth follows from the next interval's by
 adding that use. This is the exact dynamic programme for a certain forecast. Here the use is averaged over
-the samples, and is never less than the worst corner needs to stay inside the envelope.
+the samples. That goes for holding an import cap too: saving up for the worst corner of every interval would
+keep the battery full and idle.
 """
 
 import numpy as np
@@ -51,7 +52,5 @@ def _use_kwh(horizon: Horizon, system: System, worths: Floats) -> Floats:
         [stored > buy, stored > np.maximum(sell, 0.0), stored > 0],
         [mean(surplus_kw - least_kw), mean(surplus_kw), mean(surplus_kw - most_kw)],
     )
-    worst_kw = forecast.pv_bounds[:, :1] * system.pv_kw - forecast.demand_bounds_kw[:, 1:]
-    support_kw = np.minimum(least_kw - worst_kw, rating_kw)
-    net_kw = np.maximum(discharge_kw - charge_kw, support_kw)
+    net_kw = np.maximum(discharge_kw, mean(least_kw - surplus_kw)) - charge_kw
     return np.asarray(np.where(net_kw > 0, net_kw / efficiency, net_kw * efficiency) * horizon.hours[:, None])

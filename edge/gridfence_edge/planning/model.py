@@ -201,7 +201,7 @@ def _fence(
     always a solution, and no price can ever buy a breach.
     """
     forecast, box = horizon.forecast, corners(horizon.forecast)
-    reactive_kva = reactive * (system.pv_reactive_kva + system.battery_reactive_kva)
+    reactive_kva = np.where(reactive, system.pv_reactive_kva + system.battery_reactive_kva, 0.0)
     corner, side = np.nonzero(_within_reach(horizon, system, reactive_kva)[box.interval])
     points = box[corner]
     rows = points.interval
@@ -243,7 +243,8 @@ def _store(
     stored = program.variables(count)
     follows = calendar.previous >= 0
     program.equal(
-        stored, stored[calendar.previous] * follows + ~follows * system.starting_kwh + gain.constant
+        stored,
+        stored[calendar.previous] * follows + np.where(follows, 0.0, system.starting_kwh) + gain.constant,
     )
     box = corners(horizon.forecast)
     if len(box.interval) == count and (directions is None or not directions.two_way.any()):

@@ -85,7 +85,7 @@ def as_plan(
     system, forecast = operation.system, operation.horizon.forecast
     aim = operation.horizon.under(objective)
     softened, notes = _softening(operation)
-    columns = {
+    columns: dict[str, Floats | Flags] = {
         "softened": softened,
         "shortfall_kva": _rounded(operation.shortfall_kva),
         "p_kw": _rounded(operation.p_kw[:, 0]),

@@ -37,7 +37,10 @@ class History:
             return cls()
         starts_s = np.array([sample.start.timestamp() for sample in samples])
         columns = np.array([sample[1:] for sample in samples], dtype=float).T
-        return cls(*(Series.gathered(starts_s, np.where(np.isfinite(x), x, np.nan)) for x in columns))
+        kw, kvar, sun, curtailed = (
+            Series.gathered(starts_s, np.where(np.isfinite(x), x, np.nan)) for x in columns
+        )
+        return cls(kw, kvar, sun, curtailed)
 
 
 def read(

@@ -45,7 +45,7 @@ class Timeline:
     def ticks_s(self) -> Floats:
         """Intervals x instants, evenly spread, so that a mean along each row is a mean over time."""
         lengths_s = self.ends_s - self.starts_s
-        count = math.ceil(lengths_s.max() / _TICK_S)
+        count = math.ceil(float(lengths_s.max()) / _TICK_S)
         return self.starts_s[:, None] + np.outer(lengths_s, (np.arange(count) + 0.5) / count)
 
 

@@ -16,7 +16,7 @@ _BLOCKS = 8
 
 
 def intervals_per_day(horizon: Horizon) -> int:
-    count = round(24 / horizon.hours[0])
+    count = round(24 / float(horizon.hours[0]))
     if not np.allclose(horizon.hours * count, 24) or len(horizon) % count:
         raise ValueError("sizing needs whole days of equal intervals")
     return count

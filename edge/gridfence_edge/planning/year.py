@@ -110,9 +110,9 @@ def _polygons(
     if schedule.envelopes:
         spans = Timeline.of(schedule.envelopes)
         chosen = _like_envelopes(spans, timeline)
-        if (borrowed := (chosen != _covering(spans, timeline.middles_s)).mean()) > 0:
+        if (chosen != _covering(spans, timeline.middles_s)).any():
             notes.append(
-                f"For {borrowed:.0%} of the history, envelopes come from the same time on another day."
+                "Where the history has no envelope, one from the same time on another day stands in."
             )
     if (bare := (chosen < 0).mean()) > 0:
         notes.append(

@@ -150,6 +150,17 @@ def test_an_outside_forecast_wins_where_it_reaches_and_history_fills_the_rest(si
     assert forecast.demand_kw[24:] == pytest.approx(demand_at(HOURS[24:]))
 
 
+def test_a_forecast_s_headings_may_be_typed_as_words_and_a_misspelt_one_is_named(site, tmp_path):
+    write_table(
+        tmp_path / "f.csv",
+        MIDNIGHT,
+        **{"Demand (kW)": [2] * 48, "Demand kW High": [3] * 48, "demand_kw_lo": [0] * 48},
+    )
+    view = outlook(TOMORROW, site('[forecast]\nfile = "f.csv"'), [], sun=False)
+    assert view.forecast.demand_bounds_kw[0] == pytest.approx([1, 3])
+    assert "not used: demand_kw_lo" in view.notes[-1]
+
+
 @pytest.mark.parametrize(
     ("section", "columns", "mend"),
     [

@@ -54,6 +54,15 @@ def test_the_battery_takes_a_surplus_only_into_room_that_is_not_wanted_later():
     assert ask(planned, 0.5, 1.0, stored_kwh=4.5).battery_kw == -1.0
 
 
+def test_the_battery_settles_at_a_level_rather_than_chattering_across_it():
+    planned, stored_kwh, powers_kw = interval(keep_kwh=4.0), 4.2, []
+    for _ in range(1200):
+        powers_kw.append(ask(planned, 0.3, 3.0, stored_kwh).battery_kw)
+        stored_kwh -= powers_kw[-1] / 3600
+    assert np.abs(np.diff(powers_kw)).max() < 0.05
+    assert (powers_kw[-1], stored_kwh) == pytest.approx((0, 4), abs=0.02)
+
+
 def test_solar_is_held_back_only_for_a_negative_price():
     assert ask(interval(), 0.5, 1.0).pv_limit_kw == math.inf
     assert ask(interval(sell=-0.1), 0.5, 1.0).pv_limit_kw == 2.0
@@ -74,7 +83,7 @@ def test_a_plan_finds_its_interval_and_its_stored_energy_in_time():
 def test_on_a_flat_tariff_with_room_to_export_the_plan_is_plain_self_consumption():
     plan, random = plan_of(plan_day(day(), HOME)), np.random.default_rng(0)
     for planned in plan.intervals:
-        sun, demand_kw, stored_kwh = random.uniform((0, 0, 0.1), (0.7, 4, 9.9))
+        sun, demand_kw, stored_kwh = random.uniform((0, 0, 0.3), (0.7, 4, 9.7))
         assert ask(planned, sun, demand_kw, stored_kwh).battery_kw == pytest.approx(demand_kw - 6.6 * sun)
 
 
@@ -84,6 +93,13 @@ def test_energy_is_kept_for_the_evening_peak_and_no_more_than_that_needs():
     plan = plan_of(plan_day(horizon, System(battery_kw=5, battery_kwh=10, efficiency=1)))
     assert plan.intervals[16].keep_kwh == pytest.approx(horizon.forecast.demand_kw[17:21].sum())
     assert plan.intervals[18].keep_kwh == 0
+
+
+def test_energy_is_kept_for_what_an_import_cap_is_likely_to_need_and_not_hoarded_for_the_worst():
+    horizon = day(polygon=Polygon.box(-1.2, 5, -5, 5), uncertainty=1.0)
+    plan = plan_of(plan_day(horizon, System(battery_kw=5, battery_kwh=20, efficiency=1)))
+    likely_kwh, worst_kwh = (np.maximum(n * horizon.forecast.demand_kw[16:] - 1.2, 0).sum() for n in (1, 2))
+    assert likely_kwh < plan.intervals[15].keep_kwh < worst_kwh / 2
 
 
 def test_room_is_kept_for_the_sun_that_the_envelope_would_spill():
