@@ -205,8 +205,9 @@ events = Table(
     Column("excess_kwh", Double, nullable=False),
     Column("readings", Integer, nullable=False),
     Index(None, "site_id", "end"),
-    Index(None, "verdict", "start"),
-    Index(None, "verdict", "end"),
+    Index(None, "end"),
+    # Lists are filtered and counted in this alone. If `verdict` led, SQLite would use it for one site too.
+    Index(None, "start", "site_id", "verdict", "end", "peak_excess_kw"),
     sqlite_autoincrement=True,
 )
 

@@ -19,6 +19,9 @@ from gridfence_shared.errors import InputError
 router = APIRouter(tags=["compliance"])
 
 
+_NEWEST_FIRST = (events.c.start.desc(), events.c.site_id.desc())
+
+
 class Breach(Answer):
     """An unbroken run of readings outside the envelope."""
 
@@ -49,17 +52,12 @@ class BreachFilter:
     ] = "breach"
     min_excess_kw: Annotated[float, Query(ge=0, le=1e7, description="The least peak excess.")] = 0
 
-    def query(self, view: Snapshot) -> Select[Any]:
-        ongoing = and_(events.c.end >= sites.c.last_end, site_state(view) != State.OFFLINE.value)
-        names = sites.c.name.label("site"), feeders.c.name.label("feeder")
-        query = (
-            select(events, *names, ongoing.label("ongoing"))
-            .select_from(events.join(sites).join(feeders))
-            .where(events.c.verdict == self.verdict, *view.sites_in(self.feeder, self.site))
-            .order_by(events.c.start.desc(), events.c.id.desc())
-        )
-        if self.search:
-            query = query.where(matches(self.search))
+    def ids(self, view: Snapshot) -> Select[Any]:
+        """It joins nothing, so that a long history can be counted and skipped through in an index."""
+        query = select(events.c.id).where(events.c.verdict == self.verdict).order_by(*_NEWEST_FIRST)
+        whose = view.sites_in(self.feeder, self.site) + ([matches(self.search)] if self.search else [])
+        if whose:
+            query = query.where(events.c.site_id.in_(select(sites.c.id).where(*whose)))
         if self.start:
             query = query.where(events.c.end > self.start)
         if self.end:
@@ -69,20 +67,33 @@ class BreachFilter:
         return query
 
 
+def _breaches(view: Snapshot, ids: Select[Any] | list[int]) -> Select[Any]:
+    ongoing = and_(events.c.end >= sites.c.last_end, site_state(view) != State.OFFLINE.value)
+    return (
+        select(events, sites.c.name.label("site"), feeders.c.name.label("feeder"), ongoing.label("ongoing"))
+        .select_from(events.join(sites).join(feeders))
+        .where(events.c.id.in_(ids))
+        .order_by(*_NEWEST_FIRST)
+    )
+
+
 @router.get("/breaches")
 def list_breaches(
     central: Central, paging: Paging, wanted: Annotated[BreachFilter, Depends()]
 ) -> Page[Breach]:
     """Breaches that overlap the period (any time by default), newest first."""
     with snapshot(central) as view:
-        return paging.fetch(view.connection, wanted.query(view), Breach)
+        found, total = paging.rows(view.connection, wanted.ids(view))
+        rows = view.connection.execute(_breaches(view, [row.id for row in found]))
+        return paging.page([Breach.model_validate(row) for row in rows], total)
 
 
 @router.get("/breaches.csv", response_class=Response, responses=AS_CSV)
 def download_breaches(central: Central, wanted: Annotated[BreachFilter, Depends()]) -> Response:
     """The same breaches, all in one file."""
     with snapshot(central) as view:
-        rows = view.connection.execute(wanted.query(view).execution_options(yield_per=1000))
+        query = _breaches(view, wanted.ids(view).correlate(None))
+        rows = view.connection.execute(query.execution_options(yield_per=1000))
         return csv_file("breaches", list(Breach.model_fields), rows)
 
 

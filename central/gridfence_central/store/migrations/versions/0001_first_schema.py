@@ -199,9 +199,13 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id", name="pk_events"),
         sqlite_autoincrement=True,
     )
+    op.create_index("ix_events_end", "events", ["end"])
     op.create_index("ix_events_site_id_end", "events", ["site_id", "end"])
-    op.create_index("ix_events_verdict_end", "events", ["verdict", "end"])
-    op.create_index("ix_events_verdict_start", "events", ["verdict", "start"])
+    op.create_index(
+        "ix_events_start_site_id_verdict_end_peak_excess_kw",
+        "events",
+        ["start", "site_id", "verdict", "end", "peak_excess_kw"],
+    )
     op.create_table(
         "hours",
         sa.Column("site_id", sa.Integer(), nullable=False),
