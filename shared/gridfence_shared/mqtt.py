@@ -95,8 +95,6 @@ class Link:
         client.on_connect = self._on_connect
         client.on_subscribe = self._on_subscribe
         client.on_connect_fail = lambda *_: self._go_down(_why_not_connected())
-        if manual_ack:  # An old session's subscriptions would otherwise fill the broker's window.
-            client.on_message = self._on_unwanted
         client.on_disconnect = self._on_disconnect
 
     @property
@@ -111,6 +109,10 @@ class Link:
         """Links that name the same `group` share the messages between them."""
         self._filters.append(f"$share/{group}/{topic_filter}" if group else topic_filter)
         self._client.message_callback_add(topic_filter, lambda _c, _u, message: _guarded(handler, message))
+
+    def otherwise(self, handler: Callable[[Incoming], None]) -> None:
+        """For messages that no filter matches: a persistent session keeps the subscriptions of its past."""
+        self._client.on_message = lambda _c, _u, message: _guarded(handler, message)
 
     def publish(self, topic: str, payload: str | bytes, *, retain: bool = False) -> Delivery | None:
         """Send now, or after reconnecting. None means that the queue is full and the message was dropped."""
@@ -162,9 +164,6 @@ class Link:
         self._connected_s = math.inf
         if reason.is_failure:
             self._go_down("connection lost")
-
-    def _on_unwanted(self, _c: paho.Client, _u: Any, message: Incoming) -> None:
-        self.ack(message)
 
     def _become_ready(self) -> None:
         self.problem = None

@@ -24,7 +24,7 @@ class Cap:
 def schedule_for(site: str, room: Room, caps: Sequence[Cap], issued_at: datetime, now: datetime) -> Schedule:
     """Envelopes are split where a cap expires, so that it ends on time with no further message."""
     envelopes = (envelope for grant in room.grants for envelope in _capped(grant, caps))
-    return Schedule(
+    return Schedule.model_construct(
         site=site,
         issued_at=issued_at,
         fallback_export_kw=min([room.fallback_kw, *(cap.export_kw for cap in caps)]),

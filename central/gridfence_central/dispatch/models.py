@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, timezone
 from functools import cache, cached_property
@@ -19,6 +19,8 @@ from gridfence_central.study.sites import choose_sites, possible_sites
 from gridfence_shared.errors import InputError
 
 _LONGEST_HORIZON = timedelta(days=2)
+_MOST_INTERVALS = 2016
+"""A week of five minutes. Many more would not fit in one message."""
 _PREFIX_MEND = "Give the feeders a site_prefix each, so that every site has its own topics."
 
 
@@ -53,10 +55,12 @@ class FeederModel:
         window = self.present(now)
         own = min(self.case.study.time.intervals, _LONGEST_HORIZON // window.interval)
         count = own if hours is None else math.ceil(timedelta(hours=hours) / window.interval)
-        return replace(window, count=max(count, 2))
+        return replace(window, count=min(max(count, 2), _MOST_INTERVALS))
 
-    def including(self, site_names: Iterable[str]) -> "FeederModel":
+    def including(self, site_names: Collection[str]) -> "FeederModel":
         """The model with these other sites taking part too, as far as the feeder still has their loads."""
+        if not site_names:
+            return self
         study, feeder = self.case.study, self.case.feeder
         loads = {self.settings.site_prefix + load: load for load in possible_sites(study, feeder)}
         others = [loads[name] for name in site_names if name in loads]

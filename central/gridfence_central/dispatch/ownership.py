@@ -3,8 +3,6 @@
 import logging
 from collections.abc import Mapping, Sequence
 
-from sqlalchemy import Connection
-
 from gridfence_central.dispatch.models import FeederModel, register, require_unclaimed
 from gridfence_central.settings import Settings
 from gridfence_central.store import Store
@@ -19,8 +17,8 @@ _HOUSEKEEPING = "housekeeping"
 class Ownership:
     def __init__(self, store: Store, models: Sequence[FeederModel], settings: Settings, clock: Clock) -> None:
         self._store, self._clock = store, clock
-        self._models = {_lease(model.name): model for model in models}
-        self._holder = Leaseholder(settings.instance, settings.dispatch.lease_s)
+        self._models = {lease_of(model): model for model in models}
+        self.holder = Leaseholder(settings.instance, settings.dispatch.lease_s)
         self.feeders: Mapping[int, FeederModel] = {}
         """By id. It is replaced whole, so that any thread may read it."""
         self.keeps_house = False
@@ -29,24 +27,21 @@ class Ownership:
     def renew(self) -> None:
         """Keep what is owned and take what is free. A feeder is registered by whoever comes to own it."""
         with self._store.write() as connection:
-            held = self._holder.claim(connection, [*self._models, _HOUSEKEEPING], self._clock.now())
+            held = self.holder.claim(connection, [*self._models, _HOUSEKEEPING], self._clock.now())
         self.keeps_house = _HOUSEKEEPING in held
-        before = {_lease(model.name) for model in self.feeders.values()}
-        self.feeders = {number: model for number, model in self.feeders.items() if _lease(model.name) in held}
+        before = {lease_of(model) for model in self.feeders.values()}
+        self.feeders = {number: model for number, model in self.feeders.items() if lease_of(model) in held}
         for lease, model in self._models.items():
             if lease in held and lease not in before:
                 self._take_up(model)
             elif lease in before and lease not in held:
                 log.warning("%s: now owned by another allocator", model.name)
 
-    def holds(self, connection: Connection, feeder: str) -> bool:
-        return self._holder.holds(connection, _lease(feeder))
-
     def release(self) -> None:
         """Let a standby take over without waiting."""
         self.feeders, self.keeps_house = {}, False
         with self._store.write() as connection:
-            self._holder.release(connection)
+            self.holder.release(connection)
 
     def _take_up(self, model: FeederModel) -> None:
         with self._store.write() as connection:
@@ -56,5 +51,5 @@ class Ownership:
         log.info("%s: owned by this instance, with %d sites", model.name, len(model.site_names))
 
 
-def _lease(feeder: str) -> str:
-    return f"feeder {feeder}"
+def lease_of(model: FeederModel) -> str:
+    return f"feeder {model.name}"

@@ -8,7 +8,7 @@ from gridfence_central.dispatch.ownership import Ownership
 from gridfence_central.dispatch.publisher import Publisher
 from gridfence_central.dispatch.roller import Roller
 from gridfence_central.service.counters import Counters
-from gridfence_central.service.monitor import model_voltages, watch_sites
+from gridfence_central.service.monitor import model_voltages, watch_broker, watch_sites
 from gridfence_central.service.pacing import Duty, Timer
 from gridfence_central.service.webhook import Webhook
 from gridfence_central.settings import Settings
@@ -33,7 +33,7 @@ class Allocating:
         horizon: tuple[datetime, datetime] | None,
     ) -> None:
         self._store, self._settings, self._clock, self._counters = store, settings, clock, counters
-        self._stopping = threading.Event()
+        self._link, self._stopping = link, threading.Event()
         self.ownership = Ownership(store, load_models(settings.feeder), settings, clock)
         self.publisher = Publisher(store, link)
         self._roller = Roller(store, self.ownership, settings, clock, counters.add, self._stopping, horizon)
@@ -75,6 +75,7 @@ class Allocating:
             model_voltages(self._store, model, feeder_id, self._settings, self._clock.now())
             with self._store.write() as connection:
                 watch_sites(connection, feeder_id, self._settings, self._clock.now())
+                watch_broker(connection, model.name, feeder_id, self._link.problem, self._clock.now())
 
     def _alert(self) -> None:
         if self._webhook and self.ownership.keeps_house:

@@ -23,7 +23,7 @@ from gridfence_shared.topics import Channel, every_site
 
 log = logging.getLogger(__name__)
 
-_CONNECT_S = 10
+_CONNECT_S = 3
 
 
 class Central:
@@ -60,11 +60,13 @@ class Central:
             self.operations = Operations(store, settings, clock, counters, checks)
             if Role.ALLOCATE in settings.roles:
                 self._allocating = Allocating(store, link, settings, clock, counters, self._horizon)
-            # The port comes before the leases and the broker, so that starting twice by mistake does no harm.
-            if Role.WEB in settings.roles:
-                self._serve(parts)
+            # The port is taken before the leases and the broker, so starting twice by mistake does no harm.
+            # It answers after them, so whatever is sent to a healthy central is heard.
+            server = self._bind(parts) if Role.WEB in settings.roles else None
             if needs_broker:
                 self._connect(parts, link, ingest, background)
+            if server:
+                server.start()
             self._running = parts.pop_all()
 
     def tick(self) -> None:
@@ -107,13 +109,17 @@ class Central:
         if self._allocating:
             self._allocating.publisher.on_connect()
 
-    def _serve(self, parts: ExitStack) -> None:
+    def _bind(self, parts: ExitStack) -> HttpServer:
         server = HttpServer(create_app(self.operations), self._settings.http.host, self._settings.http.port)
-        server.start()
+        server.bind()
         parts.callback(server.stop)
         self.url = server.url
+        return server
 
     def _connect(self, parts: ExitStack, link: Link, ingest: Ingest, background: bool) -> None:
+        link.otherwise(
+            ingest.receive
+        )  # After a change of roles, the broker still sends this instance its share.
         if Role.INGEST in self._settings.roles:
             link.subscribe(every_site(Channel.TELEMETRY), ingest.receive, self._settings.ingest.group or "")
         if allocating := self._allocating:
@@ -125,9 +131,8 @@ class Central:
         parts.enter_context(link)
         ingest.start()
         parts.callback(ingest.stop)
-        if not background:
-            link.wait_connected(_CONNECT_S)  # Or the first tick would have nowhere to publish.
-        elif allocating:
+        link.wait_connected(_CONNECT_S)  # A broker that is away is no reason not to start.
+        if background and allocating:
             parts.callback(allocating.stop)
             for duty in allocating.duties:
                 duty.start()

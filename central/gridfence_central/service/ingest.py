@@ -3,6 +3,7 @@
 import logging
 import queue
 import threading
+import time
 from collections import Counter
 from collections.abc import Sequence
 
@@ -25,13 +26,13 @@ log = logging.getLogger(__name__)
 
 _BATCH_MESSAGES = 1000
 _BATCH_BYTES = 1_000_000
+_GATHER_S = 0.1
+_LULL_S = 0.004
 _MAX_WAITING = 50_000
 _RETRY_S = 0.5
 
 
 class Ingest:
-    """Whatever arrives during one commit makes up the next batch, so load brings its own efficiency."""
-
     def __init__(
         self, store: Store, link: Link, settings: Settings, clock: Clock, counters: Counters
     ) -> None:
@@ -79,12 +80,18 @@ class Ingest:
             self._counters.add(counts)
 
     def _next_batch(self) -> list[Incoming]:
+        """A commit costs as much as twenty readings, so a batch is kept open while messages keep coming."""
         messages: list[Incoming] = []
-        size = 0
-        while (message := self._waiting.get()) is not None:
+        message = self._waiting.get()
+        size, closes_s = 0, time.monotonic() + _GATHER_S
+        while message is not None:
             messages.append(message)
             size += len(message.payload)
-            if self._waiting.empty() or len(messages) >= _BATCH_MESSAGES or size >= _BATCH_BYTES:
+            if len(messages) >= _BATCH_MESSAGES or size >= _BATCH_BYTES:
+                break
+            try:
+                message = self._waiting.get(block=time.monotonic() < closes_s, timeout=_LULL_S)
+            except queue.Empty:
                 break
         return messages
 

@@ -52,6 +52,15 @@ def watch_sites(connection: Connection, feeder_id: int, settings: Settings, now:
     )
 
 
+def watch_broker(
+    connection: Connection, feeder: str, feeder_id: int, problem: str | None, now: datetime
+) -> None:
+    causes = (
+        {None: f"{feeder}: no schedule or curtailment can reach the broker: {problem}"} if problem else {}
+    )
+    set_alerts(connection, Kind.BROKER_LOST, feeder_id, causes, now)
+
+
 def model_voltages(
     store: Store, model: FeederModel, feeder_id: int, settings: Settings, now: datetime
 ) -> None:

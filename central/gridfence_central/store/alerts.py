@@ -21,6 +21,7 @@ class Kind(StrEnum):
     REFUSED = "schedule_refused"
     VOLTAGE_MODEL = "voltage_model"
     RUN_FAILED = "run_failed"
+    BROKER_LOST = "broker_lost"
     CONSTRAINED = "feeder_constrained"
 
 

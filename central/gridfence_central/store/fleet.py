@@ -58,12 +58,17 @@ def is_acknowledged(site: SiteRow) -> bool:
     return bool(site.acked_issued_at == site.issued_at)
 
 
+def unacknowledged(connection: Connection, feeder_id: int) -> frozenset[int]:
+    silent = sites.c.feeder_id == feeder_id, sites.c.unacked_since.is_not(None)
+    return frozenset(connection.scalars(select(sites.c.id).where(*silent)))
+
+
 def register_feeder(
     connection: Connection, name: str, connected: Sequence[Connected], now: datetime, **columns: object
 ) -> int:
     """Make the database agree with a feeder's study. Sites that have left it are retired, never deleted."""
-    described = {"name": name, "state": None, "state_at": None, **columns}
-    insert = upsert(connection, feeders).values(described)
+    described = {"state": None, "state_at": None, **columns}
+    insert = upsert(connection, feeders).values(name=name, **described)
     connection.execute(insert.on_conflict_do_update(index_elements=["name"], set_=described))
     feeder_id = find_feeder(connection, name)
 

@@ -1,12 +1,16 @@
 import gzip
 import json
+import os
 from datetime import timedelta
+from functools import partial
 
 import pytest
 
-from gridfence_central.dispatch import roller
+from gridfence_central.dispatch import batch, roller
+from gridfence_central.dispatch.apart import apart
 from gridfence_central.dispatch.forecast import Forecast
 from gridfence_shared.errors import InputError
+from tests.support.dask_cluster import DaskCluster
 from tests.support.fleet import MINUTE, NOON, rows, schedule_of, site_row
 from tests.support.service import HOMES, write_lane
 
@@ -102,14 +106,14 @@ def test_a_site_that_asks_for_less_leaves_more_for_the_others(open_desk):
 
 def test_a_run_is_discarded_if_its_allocator_lost_the_feeder_meanwhile(open_desk, store, monkeypatch):
     slow, standby = open_desk(), open_desk(instance="standby")
-    allocate = roller.allocate_feeder
+    allocate = batch.allocate_feeder
 
     def overtaken(job):
         slow.clock.advance(31)
         standby.ownership.renew()
         return allocate(job)
 
-    monkeypatch.setattr(roller, "allocate_feeder", overtaken)
+    monkeypatch.setattr(batch, "allocate_feeder", overtaken)
     slow.roll()
 
     assert rows(store, "runs") == rows(store, "schedules") == []
@@ -138,15 +142,44 @@ def test_envelopes_that_are_not_certified_are_never_served(open_desk):
         open_desk({"overrides": ["allocation.method=paper"]})
 
 
-@pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
+@pytest.mark.slow
 def test_feeders_are_allocated_in_other_processes_and_one_that_fails_stops_no_other(
-    open_desk, store, tmp_path
+    open_desk, store, tmp_path, monkeypatch, caplog
 ):
+    monkeypatch.setattr(roller, "_FLEET_SITES", 0)
     broken = {"name": "mews", "site_prefix": "m-", "forecast": tmp_path / "missing.csv"}
     desk = open_desk(broken, {}, {"name": "quay", "site_prefix": "q-"}, dispatch={"workers": 2})
     desk.roll()
 
     assert desk.counts == {"runs_certified": 2, "runs_failed": 1}
     assert "missing.csv: no such file" in rows(store, "runs")[0].error
+    assert "mews: a run failed" in caplog.text
     assert site_row(store, "m-far").issued_at is None
     assert desk.export_kw("q-far") == desk.export_kw("far") > 1
+
+
+def test_runs_whose_process_dies_are_recorded_as_failed(open_desk, store, monkeypatch):
+    monkeypatch.setattr(roller, "_FLEET_SITES", 0)
+    monkeypatch.setattr(roller, "apart", lambda _, stopping: apart(partial(os._exit, 1), stopping))
+    open_desk().roll()
+
+    assert [run.error for run in rows(store, "runs")] == ["the process that was allocating died"]
+
+
+@pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
+def test_a_cluster_that_cannot_be_used_fails_every_run_and_says_why(open_desk, store):
+    open_desk(
+        {}, {"name": "quay", "site_prefix": "q-"}, dispatch={"scheduler": "nonsense://127.0.0.1"}
+    ).roll()
+
+    assert ["scheduler nonsense://" in run.error for run in rows(store, "runs")] == [True, True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
+def test_a_dask_cluster_gives_the_schedules_that_this_machine_does(open_desk, store, tmp_path):
+    open_desk().roll()
+    with DaskCluster(tmp_path) as cluster:
+        open_desk({"name": "quay", "site_prefix": "q-"}, dispatch={"scheduler": cluster.address}).roll()
+
+    assert schedule_of(store, "q-far").envelopes == schedule_of(store, "far").envelopes

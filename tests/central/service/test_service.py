@@ -124,12 +124,15 @@ def test_a_reading_that_was_not_committed_is_not_acknowledged_and_comes_again(la
     assert wait_until(lambda: gateways.receipts["far"]) == [NOON]
 
 
-def test_schedules_are_published_again_to_a_broker_that_lost_them(launch, broker):
+def test_schedules_are_published_again_to_a_broker_that_lost_them(launch, broker, clock):
     central = launch()
     store = central.operations.store
     ticking_until(central, lambda: all(site.published_issued_at for site in rows(store, "sites")))
     broker.kill()
     wait_until(lambda: not central.operations.readiness()["broker"])
+    clock.advance(60)
+    central.tick()
+    assert [alert.kind for alert in rows(store, "alerts")] == ["broker_lost"]
     broker.start()
 
     with Gateways(broker.settings) as gateways:
@@ -177,6 +180,14 @@ def test_workers_share_the_telemetry_and_store_each_reading_once(launch, gateway
     assert min(total("messages_received")) > 0
     assert (sum(total("readings_stored")), sum(total("readings_repeated"))) == (21, 20)
     assert [event.readings for _, event in allocator.breaches()] == [21]
+
+
+def test_an_instance_that_gives_up_ingest_still_stores_what_its_old_session_is_sent(launch, gateways):
+    launch(ingest={"group": "workers"}).stop()
+    central = launch(roles=["allocate"])
+    gateways.report("far", reading(0, 1))
+
+    assert central.wait_for_readings(1, timeout_s=60)
 
 
 def test_a_standby_allocator_takes_over_only_when_the_lease_has_run_out(launch, gateways, clock):

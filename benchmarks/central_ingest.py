@@ -1,0 +1,175 @@
+"""`gridfence central` under a fleet's telemetry, through mosquitto, optionally killed along the way.
+
+    python -m benchmarks.central_ingest [--postgres] [--reissue] [--kills 3]
+
+Exits with status 1 if a reading is lost or counted twice, or a breach is missed.
+"""
+
+import argparse
+import json
+import os
+import secrets
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+import httpx
+import numpy as np
+import psutil
+from sqlalchemy import func, select
+
+from benchmarks.central_gateways import HOMES_PER_FEEDER, Fleet, write_feeders
+from gridfence_central.store import open_store
+from gridfence_central.store.schema import events, hours, readings, runs
+from tests.support.mosquitto import Mosquitto
+from tests.support.postgres import Postgres
+from tests.support.processes import GRIDFENCE, free_port, wait_until
+
+BROKER = "max_inflight_messages 1000\nmax_queued_messages 1000000"
+BREACH_EVERY = 1009  # A prime, so that each breach falls on another site.
+
+
+class Service:
+    """The real command, in a process of its own."""
+
+    def __init__(self, folder, database, broker, feeders):
+        port, self._token = free_port(), secrets.token_urlsafe(24)
+        self._config, self._log = folder / "central.toml", folder / "central.log"
+        http = f"[http]\nport = {port}\nrequests_per_minute = 100000"
+        self._config.write_text(f'database = "{database}"\n{http}\n[mqtt]\nport = {broker.port}\n{feeders}')
+        headers = {"Authorization": f"Bearer {self._token}"}
+        self._api = httpx.Client(
+            base_url=f"http://127.0.0.1:{port}", headers=headers, trust_env=False, timeout=30
+        )
+
+    def start(self):
+        environment = os.environ | {"GRIDFENCE_ADMIN_TOKEN": self._token}
+        with self._log.open("a") as log:
+            self.process = psutil.Popen([*GRIDFENCE, "central", self._config], stderr=log, env=environment)
+
+    def kill(self):
+        workers = self.process.children(recursive=True)
+        for process in (self.process, *workers):
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        self.process.wait()
+
+    def cpu_s(self):
+        return sum(self.process.cpu_times()[:4])
+
+    def upload_forecasts(self, feeders):
+        """Demand doubles everywhere, so that every site's schedule has to be reissued."""
+        start = datetime.now(UTC).replace(minute=0, second=0, microsecond=0)
+        demand_kw = {f"home{n}": [1.2] * 26 for n in range(HOMES_PER_FEEDER)}
+        forecast = {"start": start.isoformat(), "interval_minutes": 60, "demand_kw": demand_kw}
+        for number in range(feeders):
+            self._api.put(f"/api/v1/feeders/f{number}/forecast", json=forecast).raise_for_status()
+
+    def shows_breach(self, site, start):
+        try:
+            items = (
+                self._api.get("/api/v1/breaches", params={"site": site}).raise_for_status().json()["items"]
+            )
+        except httpx.TransportError:
+            return False
+        return any(datetime.fromisoformat(item["start"]) == start for item in items)
+
+
+def under_load(service, fleet, options):
+    """Send the load, killing central at even intervals. Returns how long each breach took to show."""
+    sender = fleet.send(options.rate, options.seconds, BREACH_EVERY)
+    began_s = time.monotonic()
+    kills_s = [began_s + options.seconds * (n + 1) / (options.kills + 1) for n in range(options.kills)]
+    delays_s = []
+    while sender.is_alive() or len(delays_s) < len(fleet.breaches):
+        if time.monotonic() > began_s + options.seconds + 600:
+            break
+        if kills_s and time.monotonic() >= kills_s[0]:
+            del kills_s[0]
+            service.kill()
+            service.start()
+        if len(delays_s) < len(fleet.breaches):
+            site, start, published_s = fleet.breaches[len(delays_s)]
+            if service.shows_breach(site, start):
+                delays_s.append(time.monotonic() - published_s)
+                continue
+        time.sleep(0.05)
+    return delays_s
+
+
+def stored(store):
+    with store.read() as connection:
+        judged_s = hours.c.compliant_s + hours.c.breach_s + hours.c.unavoidable_s + hours.c.fallback_s
+        return {
+            "readings_stored": connection.scalar(select(func.count()).select_from(readings)),
+            "seconds_rolled_up": round(connection.scalar(select(func.sum(judged_s))) or 0),
+            "breach_readings_in_events": connection.scalar(select(func.sum(events.c.readings))) or 0,
+            "runs": connection.scalar(select(func.count()).select_from(runs)),
+        }
+
+
+def measure(options, folder, stack):
+    server = stack.enter_context(Postgres(durable=True)) if options.postgres else None
+    database = server.new_database() if server else f"sqlite:///{folder / 'central.db'}"
+    broker = stack.enter_context(Mosquitto(folder, extra=BROKER))
+    feeders, sites = write_feeders(folder, options.sites // HOMES_PER_FEEDER)
+    fleet, service = Fleet(broker.settings, sites), Service(folder, database, broker, feeders)
+    stack.enter_context(fleet.link)
+    began_s = time.monotonic()
+    service.start()
+    stack.callback(service.kill)
+    wait_until(lambda: len(fleet.scheduled) == len(sites), timeout_s=3600, what="every site's schedule")
+    result = {"sites": len(sites), "first_schedules_s": round(time.monotonic() - began_s, 1)}
+
+    if options.reissue:
+        service.upload_forecasts(len(sites) // HOMES_PER_FEEDER)
+    cpu_s, began_s = service.cpu_s(), time.monotonic()
+    delays_s = under_load(service, fleet, options)
+    if not options.kills:
+        result["central_cores"] = round((service.cpu_s() - cpu_s) / options.seconds, 2)
+    store = stack.enter_context(open_store(database))
+    with suppress(TimeoutError):
+        wait_until(lambda: len(fleet.receipted) == fleet.sent, timeout_s=20)
+    percentiles = np.percentile(delays_s or [np.nan], [50, 95, 100]).round(2).tolist()
+    return (
+        result
+        | stored(store)
+        | {
+            "readings_sent": fleet.sent,
+            "seconds_sent": round(fleet.sent * len(sites) / options.rate),
+            "readings_receipted": len(fleet.receipted),
+            "sites_reissued": sum(at_s > began_s for at_s in fleet.scheduled.values()),
+            "malformed_sent": fleet.malformed,
+            "sender_worst_lag_s": round(fleet.worst_lag_s, 2),
+            "breaches_sent": len(fleet.breaches),
+            "breaches_shown": len(delays_s),
+            "breach_visible_s": dict(zip(("median", "p95", "worst"), percentiles, strict=True)),
+            "central_rss_mb": round(service.process.memory_info().rss / 1e6),
+        }
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--postgres", action="store_true")
+    parser.add_argument("--reissue", action="store_true", help="allocate every feeder again during the load")
+    for name, default in {"sites": 10_000, "rate": 1000, "seconds": 300, "kills": 0}.items():
+        parser.add_argument(f"--{name}", type=int, default=default)
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        result = measure(parser.parse_args(), Path(folder), stack)
+    print(json.dumps(result, indent=2))
+    exact = (
+        result["readings_stored"] == result["readings_sent"]
+        and result["seconds_rolled_up"] == result["seconds_sent"]
+        and result["breaches_sent"] == result["breaches_shown"] == result["breach_readings_in_events"]
+    )
+    sys.exit(0 if exact else 1)
+
+
+if __name__ == "__main__":
+    main()
