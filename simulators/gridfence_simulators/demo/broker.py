@@ -32,7 +32,7 @@ def outside_broker(address: str, allow_plaintext: bool) -> MqttSettings:
     if not (host and port.isdecimal() and 0 < int(port) < 65536):
         raise InputError(place, "not an address", "Write it as HOST:PORT, such as 127.0.0.1:1883.")
     if not (allow_plaintext or is_loopback(host)):
-        cause = "the demo would publish envelopes to another machine, in plain MQTT"
+        cause = "this would publish envelopes to another machine, in plain MQTT"
         raise InputError(place, cause, "Add --allow-plaintext if no real gateway uses that broker.")
     settings = MqttSettings(host=host, port=int(port), allow_plaintext=allow_plaintext)
     with Link(settings, "gridfence-demo-probe") as link:

@@ -29,7 +29,7 @@ def clear_day_per_kw(hour: float, peak: float = 0.83, faces_west: float = 0.0) -
 
 
 def _demand_kw(random: Random) -> list[float]:
-    base_kw, evening_kw = random.uniform(0.15, 0.35), random.uniform(0.7, 1.7)
+    base_kw, evening_kw = random.uniform(0.15, 0.35), random.uniform(0.5, 1.3)
     wakes_h, dines_h = random.uniform(6.3, 8.0), random.uniform(18.0, 20.0)
     daytime_kw = random.choice((0.0, 0.1, 0.6))  # Some homes are empty all day.
     series = []

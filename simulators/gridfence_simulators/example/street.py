@@ -30,7 +30,7 @@ _HEADER = """\
 ! SYNTHETIC: a made-up 400 V street with single-phase homes. It describes no real network.
 Clear
 Set DefaultBaseFrequency=50
-New Circuit.example basekv=11 pu=1.03 phases=3 bus1=grid mvasc3=120 mvasc1=90
+New Circuit.example basekv=11 pu=1.04 phases=3 bus1=grid mvasc3=120 mvasc1=90
 New Transformer.substation phases=3 windings=2 buses=[grid substation] conns=[delta wye]
 ~ kvs=[11 0.4] kvas=[160 160] %rs=[0.6 0.6] xhl=4 normhkva=160
 
