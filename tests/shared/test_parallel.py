@@ -1,8 +1,10 @@
 import itertools
 import os
+import subprocess
 import sys
 import time
 
+import psutil
 import pytest
 
 from gridfence_shared import parallel
@@ -47,6 +49,19 @@ def test_an_endless_stream_is_read_only_a_little_ahead(where):
 def test_a_jobs_own_error_reaches_the_caller(where, tmp_path):
     with pytest.raises(InputError, match="no such file"):
         list(map_ordered(read_text, [tmp_path / "absent"], **where))
+
+
+def test_workers_do_not_outlive_a_parent_that_is_killed():
+    program = (
+        "import time; from gridfence_shared.parallel import map_ordered\n"
+        "for _ in map_ordered(time.sleep, [0, 200, 200], workers=2): print(flush=True)"
+    )
+    with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as parent:
+        parent.stdout.readline()
+        assert psutil.Process(parent.pid).children()
+        parent.kill()
+
+        parent.communicate(timeout=60)  # The pipe closes only when its last holder has gone.
 
 
 def test_without_dask_the_error_names_the_extra(monkeypatch):

@@ -94,7 +94,8 @@ cert = "{holder.role}.crt"
 key = "{holder.role}.key"
 """
     if holder.role is Role.SITE:
-        return f"site = {json.dumps(holder.name, ensure_ascii=False)}\n\n{mqtt}"
+        name = json.dumps(holder.name, ensure_ascii=False)
+        return f"site = {name}\n\n{mqtt}\n[telemetry]\nreceipts = true\n"
     return f'{mqtt}\n[ingest]\ngroup = "{broker.ingest_group}"  # Keep it from sites.\n'
 
 

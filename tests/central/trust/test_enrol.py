@@ -58,7 +58,7 @@ def test_a_bundle_holds_all_that_a_gateway_needs_and_no_other_secret(enrol):
     settings = tomllib.loads((bundle / "mqtt.toml").read_text())
     assert (status, advice) == (0, "")
     assert sorted(path.name for path in bundle.iterdir()) == ["ca.crt", "mqtt.toml", "site.crt", "site.key"]
-    assert settings.keys() == {"site", "mqtt"}
+    assert settings.keys() == {"site", "mqtt", "telemetry"}
     assert settings["site"] == 'Zoë "[bold]"'
     assert validate(settings["mqtt"], MqttSettings, bundle / "mqtt.toml").host == "mqtt.example.net"
     assert 'Zoë "[bold]"' in enrol("list")[1]
