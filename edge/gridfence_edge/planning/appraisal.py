@@ -21,6 +21,7 @@ from gridfence_shared.messages import Schedule
 _DAYS_PER_SOLVE = 61
 """A year is replayed in pieces, which keeps memory low. Each ends with the charge that it began with."""
 _CURVE_POINTS = 7
+_USUAL_KW_PER_KWH = 0.5
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Totals:
     solar_kwh: float
     """What the panels could have given."""
     lost_to_envelope_kwh: float
-    unavoidable_kvah: float
+    beyond_envelope_kvah: float
     """Demand beyond the envelope that the equipment did not offset."""
 
 
@@ -47,7 +48,6 @@ class MeanDay(NamedTuple):
     curtailed_kw: Floats
     battery_kw: Floats
     p_kw: Floats
-    stored_kwh: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,10 +171,7 @@ def _mean_day(pieces: list[Operation], year: Year, settings: PlanningSettings) -
     forecast, hours = year.horizon.forecast, float(year.horizon.hours[0])
     slots = (local_s(year.timeline.middles_s, settings.zone) % DAY_S / 3600 // hours).astype(np.intp)
     operated = np.hstack(
-        [
-            (p.curtail_kw[:, 0], p.discharge_kw[:, 0] - p.charge_kw[:, 0], p.p_kw[:, 0], p.stored_kwh)
-            for p in pieces
-        ]
+        [(p.curtail_kw[:, 0], p.discharge_kw[:, 0] - p.charge_kw[:, 0], p.p_kw[:, 0]) for p in pieces]
     )
     counts = np.maximum(np.bincount(slots), 1)
     series = (forecast.demand_kw, forecast.pv_per_kw * pieces[0].system.pv_kw, *operated)
@@ -198,36 +195,27 @@ def _curves(
 ) -> dict[str, list[tuple[float, float]]]:
     """Each size varied alone. Typical days give the differences from the whole year's cost at `best`."""
     days, calendar = typical_days(year.certain(), brief.sizing.typical_days)
+    existing, mean_kw = brief.existing, float(year.forecast.demand_kw.mean())
+    added_kwh = best.battery_kwh - existing.battery_kwh
+    kw_per_kwh = (best.battery_kw - existing.battery_kw) / added_kwh if added_kwh else _USUAL_KW_PER_KWH
 
-    def cost(sizes: Sizes) -> float:
-        return float(
-            size_over(days, calendar, brief, sizes).expected_cost @ calendar.weights
-        ) + brief.annual_investment(sizes)
-
-    def with_battery(kwh: float) -> Sizes:
-        least = brief.existing
-        kw_per_kwh = (
-            (best.battery_kw - least.battery_kw) / added
-            if (added := best.battery_kwh - least.battery_kwh)
-            else 0.5
+    def cost(pv_kw: float, battery_kwh: float) -> float:
+        sizes = Sizes(
+            pv_kw, existing.battery_kw + kw_per_kwh * (battery_kwh - existing.battery_kwh), battery_kwh
         )
-        return best._replace(
-            battery_kwh=kwh, battery_kw=least.battery_kw + kw_per_kwh * (kwh - least.battery_kwh)
-        )
+        running = size_over(days, calendar, brief, sizes).expected_cost @ calendar.weights
+        return float(running) + brief.annual_investment(sizes)
 
-    def around(size: float, least: float, usual: float) -> list[float]:
-        reach = max(size - least, usual)
-        return sorted({size, *np.linspace(least, size + reach, _CURVE_POINTS).tolist()})
-
-    offset, mean_kw = best_cost - cost(best), float(year.forecast.demand_kw.mean())
-    least_kwh = min(max(brief.existing.battery_kwh, brief.system.reserve_kwh), best.battery_kwh)
+    offset = best_cost - cost(best.pv_kw, best.battery_kwh)
+    least_kwh = min(max(existing.battery_kwh, brief.system.reserve_kwh), best.battery_kwh)
+    arrays_kw = _around(best.pv_kw, existing.pv_kw, 4 * mean_kw)
+    batteries_kwh = _around(best.battery_kwh, least_kwh, 8 * mean_kw)
     return {
-        "pv_kw": [
-            (kw, offset + cost(best._replace(pv_kw=kw)))
-            for kw in around(best.pv_kw, brief.existing.pv_kw, 4 * mean_kw)
-        ],
-        "battery_kwh": [
-            (kwh, offset + cost(with_battery(kwh)))
-            for kwh in around(best.battery_kwh, least_kwh, 8 * mean_kw)
-        ],
+        "pv_kw": [(kw, offset + cost(kw, best.battery_kwh)) for kw in arrays_kw],
+        "battery_kwh": [(kwh, offset + cost(best.pv_kw, kwh)) for kwh in batteries_kwh],
     }
+
+
+def _around(size: float, least: float, usual: float) -> list[float]:
+    """Sizes from `least` to as far again beyond `size`, or to a `usual` size beyond it if that is further."""
+    return sorted({size, *np.linspace(least, size + max(size - least, usual), _CURVE_POINTS).tolist()})

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from gridfence_edge.planning.horizon import Horizon
+from gridfence_edge.planning.horizon import Forecast, Horizon
 from gridfence_edge.planning.program import Flags, Floats, Indices, Linear, Program
 from gridfence_edge.planning.settings import System
 from gridfence_edge.planning.uncertainty import Points, Rule, corners, samples
@@ -109,45 +109,58 @@ def add_site(
     """
     system, forecast, count = equipment.largest, horizon.forecast, len(horizon)
     reactive = np.ones(count, dtype=bool) if coupled else _reactive_helps(horizon, system)
-    may_charge = may_discharge = np.full(count, system.has_battery)
-    if directions is not None:
-        may_charge = may_charge & (directions.charging | directions.two_way)
-        may_discharge = may_discharge & (~directions.charging | directions.two_way)
-    pv_reactive = reactive & (system.pv_reactive_kva > 0)
-    battery_reactive = reactive & (system.battery_reactive_kva > 0)
-    sunlit = forecast.pv_bounds[:, 1] * system.pv_kw > 0
-    curtail, pv_kvar, charge, discharge, battery_kvar = (
-        Rule.free(program, forecast, where)
-        for where in (sunlit, pv_reactive, may_charge, may_discharge, battery_reactive)
-    )
-    zero, pv_kw = Linear.fixed(np.zeros(count)), equipment.pv_kw.repeat(count)
-    pv = Rule(pv_kw * forecast.pv_per_kw, pv_kw, zero) - curtail
+    hours, tie_break = horizon.hours * calendar.weights, TIE_BREAK * horizon.price_scale
+    curtail, pv, pv_kvar = _panels(program, forecast, equipment, reactive)
+    charge, discharge, battery_kvar = _battery(program, forecast, equipment, reactive, directions)
+    zero = Linear.fixed(np.zeros(count))
     p_kw = pv + discharge - charge - Rule(zero + forecast.demand_kw, zero, zero + 1.0)
     q_kvar = pv_kvar + battery_kvar - Rule(zero + forecast.demand_kvar, zero, zero)
-
-    box = corners(forecast)
-    for rule, where in ((curtail, sunlit), (pv, sunlit), (charge, may_charge), (discharge, may_discharge)):
-        program.at_most(-rule.at(box[where[box.interval]]), 0.0)
-    clipped = forecast.pv_bounds[:, 1] * system.pv_kw > system.pv_kva
-    _rate(program, pv, equipment.pv_kva, box[(sunlit & ~pv_reactive & clipped)[box.interval]])
-    _inscribe(program, pv, pv_kvar, equipment.pv_kva, box[pv_reactive[box.interval]])
-    # Their sum is at least the size of their difference, and equal to it whenever only one is in use.
-    _rate(program, charge + discharge, equipment.battery_kw, box[(~battery_reactive)[box.interval]])
-    _inscribe(
-        program, charge + discharge, battery_kvar, equipment.battery_kw, box[battery_reactive[box.interval]]
-    )
-
-    hours = horizon.hours * calendar.weights
     _fence(program, horizon, system, p_kw, q_kvar, reactive, hours * shortfall_price)
     _trade(program, horizon, p_kw, hours)
-    tie_break = TIE_BREAK * horizon.price_scale
-    program.add_cost(
-        (discharge.constant * (system.wear_per_kwh + 2 * tie_break) + curtail.constant * tie_break) * hours
-    )
+    program.add_cost(discharge.constant * (hours * (system.wear_per_kwh + 2 * tie_break)))
+    program.add_cost(curtail.constant * (hours * tie_break))
     for rule, rating_kva in ((pv_kvar, system.pv_kva), (battery_kvar, system.battery_kw)):
         _prefer_small(program, rule, hours * tie_break * 10 / max(rating_kva, 1e-3))
     energy = _store(program, horizon, system, calendar, charge, discharge, directions)
     return SiteBlock(equipment, curtail, pv_kvar, charge, discharge, battery_kvar, p_kw, q_kvar, *energy)
+
+
+def _panels(
+    program: Program, forecast: Forecast, equipment: Equipment, reactive: Flags
+) -> tuple[Rule, Rule, Rule]:
+    """Curtailment, output and reactive power, (31)-(33)."""
+    system, box, count = equipment.largest, corners(forecast), len(reactive)
+    brightest_kw = forecast.pv_bounds[:, 1] * system.pv_kw
+    sunlit, reactive = brightest_kw > 0, reactive & (system.pv_reactive_kva > 0)
+    curtail, kvar = Rule.free(program, forecast, sunlit), Rule.free(program, forecast, reactive)
+    size_kw = equipment.pv_kw.repeat(count)
+    output = Rule(size_kw * forecast.pv_per_kw, size_kw, Linear.fixed(np.zeros(count))) - curtail
+    for rule in (curtail, output):
+        program.at_most(-rule.at(box.during(sunlit)), 0.0)
+    _rate(program, output, equipment.pv_kva, box.during(~reactive & (brightest_kw > system.pv_kva)))
+    _inscribe(program, output, kvar, equipment.pv_kva, box.during(reactive))
+    return curtail, output, kvar
+
+
+def _battery(
+    program: Program, forecast: Forecast, equipment: Equipment, reactive: Flags, directions: Directions | None
+) -> tuple[Rule, Rule, Rule]:
+    """Charge, discharge and reactive power, (35c)-(35e)."""
+    system, box = equipment.largest, corners(forecast)
+    reactive = reactive & (system.battery_reactive_kva > 0)
+    may_charge = may_discharge = np.full(len(reactive), system.has_battery)
+    if directions is not None:
+        may_charge = may_charge & (directions.charging | directions.two_way)
+        may_discharge = may_discharge & (~directions.charging | directions.two_way)
+    charge, discharge, kvar = (
+        Rule.free(program, forecast, where) for where in (may_charge, may_discharge, reactive)
+    )
+    for rule, where in ((charge, may_charge), (discharge, may_discharge)):
+        program.at_most(-rule.at(box.during(where)), 0.0)
+    # Their sum is at least the size of their difference, and equal to it whenever only one is in use.
+    _rate(program, charge + discharge, equipment.battery_kw, box.during(~reactive))
+    _inscribe(program, charge + discharge, kvar, equipment.battery_kw, box.during(reactive))
+    return charge, discharge, kvar
 
 
 def _rate(program: Program, p_kw: Rule, rating: Linear, points: Points) -> None:

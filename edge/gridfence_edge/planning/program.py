@@ -96,6 +96,7 @@ class Program:
         return variables
 
     def at_most(self, left: Linear, right: Linear | Floats | float) -> None:
+        """Add these rows. Any that holds no variable is dropped, true or not."""
         self._inequalities.append(left - right)
 
     def equal(self, left: Linear, right: Linear | Floats | float) -> None:

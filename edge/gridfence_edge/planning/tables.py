@@ -43,7 +43,7 @@ def sizing_rows(appraisal: Appraisal) -> list[tuple[str, float, float, int]]:
         "Export, kWh": "export_kwh",
         "Solar available, kWh": "solar_kwh",
         "Lost to the envelope, kWh": "lost_to_envelope_kwh",
-        "Demand beyond the envelope, kVAh": "unavoidable_kvah",
+        "Demand beyond the envelope, kVAh": "beyond_envelope_kvah",
         "Bill": "bill",
         "Battery wear": "wear",
     }

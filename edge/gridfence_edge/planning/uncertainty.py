@@ -24,6 +24,9 @@ class Points:
     def __getitem__(self, rows: Indices | Flags) -> "Points":
         return Points(self.interval[rows], self.pv[rows], self.demand_kw[rows])
 
+    def during(self, intervals: Flags) -> "Points":
+        return self[intervals[self.interval]]
+
 
 @dataclass(frozen=True, eq=False)
 class Rule:

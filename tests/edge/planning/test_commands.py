@@ -88,6 +88,17 @@ def test_several_sites_are_sized_side_by_side_in_their_order(run):
     assert both[1]["annual_cost"] == pytest.approx(alone["annual_cost"])
 
 
+@pytest.mark.slow
+def test_sites_can_be_sized_on_a_dask_cluster(run):
+    distributed = pytest.importorskip("distributed")
+    alone = json.loads(run("size site.toml --json"))
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        both = json.loads(run(f"size other.toml site.toml --scheduler {cluster.scheduler_address} --json"))
+    assert both["sites"][1]["annual_cost"] == pytest.approx(alone["annual_cost"])
+
+
 @pytest.mark.parametrize(("command", "figure", "charts"), [("size", "Annual cost", 2), ("plan", "Stored", 1)])
 def test_tables_and_reports_stand_alone_and_keep_a_site_s_name_as_text(run, folder, command, figure, charts):
     table = run(f"{command} other.toml --envelopes e.jsonl --report out/report.html")

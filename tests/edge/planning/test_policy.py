@@ -97,7 +97,7 @@ def test_energy_is_kept_for_the_evening_peak_and_no_more_than_that_needs():
 
 def test_energy_is_kept_for_what_an_import_cap_is_likely_to_need_and_not_hoarded_for_the_worst():
     horizon = day(polygon=Polygon.box(-1.2, 5, -5, 5), uncertainty=1.0)
-    plan = plan_of(plan_day(horizon, System(battery_kw=5, battery_kwh=20, efficiency=1)))
+    plan = plan_of(plan_day(horizon, System(battery_kw=5, battery_kwh=20)))
     likely_kwh, worst_kwh = (np.maximum(n * horizon.forecast.demand_kw[16:] - 1.2, 0).sum() for n in (1, 2))
     assert likely_kwh < plan.intervals[15].keep_kwh < worst_kwh / 2
 
