@@ -56,7 +56,7 @@ class Street:
             home.sun, home.load_kw, home.load_kvar = sun, demand_kva.real, demand_kva.imag
 
     def run(self, weather: Weather, cycle: int) -> None:
-        """One cycle. The feeder is solved before any gateway has seen the change, which is its worst moment."""
+        """One cycle. The feeder is solved at its worst moment, before any gateway has seen the change."""
         street, limits = weather.street, self._case.study.network
         cycle_s = street.window.interval.total_seconds()
         self.show(weather, cycle)

@@ -37,7 +37,7 @@ def forecast_sun_per_kw(case: Case, window: Window) -> Reals:
 
 
 def draw_weather(case: Case, window: Window, cycles_per_interval: int, rng: np.random.Generator) -> Weather:
-    """Participants drift from their forecasts. Other customers do so within the band that the study states."""
+    """Participants drift from their forecasts. Other customers do so within the study's band."""
     forecast, members = case.forecast(window, repeat=True), case.sites.members
     cycles = Window(window.start, window.interval / cycles_per_interval, window.count * cycles_per_interval)
 

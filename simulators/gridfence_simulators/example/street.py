@@ -1,6 +1,6 @@
 """A made-up low-voltage street, as an OpenDSS script.
 
-Long overhead mains and an uneven spread of homes over the phases make it tight enough for envelopes to matter.
+Long overhead mains and an uneven spread of homes over the phases make it tight enough to need envelopes.
 """
 
 import math
