@@ -1,7 +1,8 @@
-"""`gridfence central` under a fleet's telemetry, through mosquitto, optionally killed along the way.
+"""`gridfence central` under a fleet's telemetry, through mosquitto.
 
-    python -m benchmarks.central_ingest [--postgres] [--reissue] [--kills 3]
+    python -m benchmarks.central_ingest [--postgres] [--seconds 300]
 
+After the steady load come a minute in which feeders are reissued, and a minute with two `kill -9`s.
 Exits with status 1 if a reading is lost or counted twice, or a breach is missed.
 """
 
@@ -11,7 +12,9 @@ import os
 import secrets
 import sys
 import tempfile
+import threading
 import time
+from bisect import bisect
 from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -29,6 +32,7 @@ from tests.support.postgres import Postgres
 from tests.support.processes import GRIDFENCE, free_port, wait_until
 
 BROKER = "max_inflight_messages 1000\nmax_queued_messages 1000000"
+PHASE_S = 60
 BREACH_EVERY = 1009  # A prime, so that each breach falls on another site.
 
 
@@ -79,25 +83,41 @@ class Service:
 
 
 def under_load(service, fleet, options):
-    """Send the load, killing central at even intervals. Returns how long each breach took to show."""
-    sender = fleet.send(options.rate, options.seconds, BREACH_EVERY)
-    began_s = time.monotonic()
-    kills_s = [began_s + options.seconds * (n + 1) / (options.kills + 1) for n in range(options.kills)]
-    delays_s = []
-    while sender.is_alive() or len(delays_s) < len(fleet.breaches):
-        if time.monotonic() > began_s + options.seconds + 600:
-            break
-        if kills_s and time.monotonic() >= kills_s[0]:
-            del kills_s[0]
-            service.kill()
-            service.start()
-        if len(delays_s) < len(fleet.breaches):
-            site, start, published_s = fleet.breaches[len(delays_s)]
-            if service.shows_breach(site, start):
-                delays_s.append(time.monotonic() - published_s)
-                continue
-        time.sleep(0.05)
-    return delays_s
+    """One unbroken stream through three phases. Returns how long each breach took to show, by phase."""
+    steady_s, total_s, marks = options.seconds, options.seconds + 2 * PHASE_S, {}
+    began_s, cpu_s = time.monotonic(), service.cpu_s()
+
+    def reissue():
+        marks["steady_cores"] = round((service.cpu_s() - cpu_s) / steady_s, 2)
+        marks["steady_rss_mb"] = round(service.process.memory_info().rss / 1e6)
+        threading.Thread(target=service.upload_forecasts, args=[len(fleet.sites) // HOMES_PER_FEEDER]).start()
+
+    def restart():
+        marks.setdefault(
+            "sites_reissued", sum(at_s > began_s + steady_s for at_s in fleet.scheduled.values())
+        )
+        service.kill()
+        service.start()
+
+    steps = [(steady_s, reissue), (steady_s + PHASE_S + 2, restart), (steady_s + 1.5 * PHASE_S, restart)]
+    sender = fleet.send(options.rate, total_s, BREACH_EVERY)
+    delays_s, shown = {"steady": [], "reissue": [], "kill_9": []}, 0
+    while (sender.is_alive() or shown < len(fleet.breaches)) and time.monotonic() < began_s + total_s + 120:
+        if steps and time.monotonic() >= began_s + steps[0][0]:
+            steps.pop(0)[1]()
+        if shown < len(fleet.breaches) and service.shows_breach(*fleet.breaches[shown][:2]):
+            sent_s = fleet.breaches[shown][2]
+            phase = bisect([steady_s, steady_s + PHASE_S], sent_s - began_s)
+            list(delays_s.values())[phase].append(time.monotonic() - sent_s)
+            shown += 1
+        else:
+            time.sleep(0.05)
+    return marks | {"breaches_shown": shown, "breach_visible_s": {k: spread(v) for k, v in delays_s.items()}}
+
+
+def spread(values):
+    percentiles = np.percentile(values or [np.nan], [50, 95, 100]).round(2).tolist()
+    return {"count": len(values), **dict(zip(("median", "p95", "worst"), percentiles, strict=True))}
 
 
 def stored(store):
@@ -124,32 +144,18 @@ def measure(options, folder, stack):
     wait_until(lambda: len(fleet.scheduled) == len(sites), timeout_s=3600, what="every site's schedule")
     result = {"sites": len(sites), "first_schedules_s": round(time.monotonic() - began_s, 1)}
 
-    if options.reissue:
-        service.upload_forecasts(len(sites) // HOMES_PER_FEEDER)
-    cpu_s, began_s = service.cpu_s(), time.monotonic()
-    delays_s = under_load(service, fleet, options)
-    if not options.kills:
-        result["central_cores"] = round((service.cpu_s() - cpu_s) / options.seconds, 2)
-    store = stack.enter_context(open_store(database))
-    with suppress(TimeoutError):
-        wait_until(lambda: len(fleet.receipted) == fleet.sent, timeout_s=20)
-    percentiles = np.percentile(delays_s or [np.nan], [50, 95, 100]).round(2).tolist()
-    return (
-        result
-        | stored(store)
-        | {
-            "readings_sent": fleet.sent,
-            "seconds_sent": round(fleet.sent * len(sites) / options.rate),
-            "readings_receipted": len(fleet.receipted),
-            "sites_reissued": sum(at_s > began_s for at_s in fleet.scheduled.values()),
-            "malformed_sent": fleet.malformed,
-            "sender_worst_lag_s": round(fleet.worst_lag_s, 2),
-            "breaches_sent": len(fleet.breaches),
-            "breaches_shown": len(delays_s),
-            "breach_visible_s": dict(zip(("median", "p95", "worst"), percentiles, strict=True)),
-            "central_rss_mb": round(service.process.memory_info().rss / 1e6),
-        }
-    )
+    result |= under_load(service, fleet, options)
+    with suppress(TimeoutError):  # A receipt is lost if central dies between its commit and its answer.
+        wait_until(lambda: len(fleet.receipted) == fleet.sent, timeout_s=10)
+    result |= stored(stack.enter_context(open_store(database)))
+    return result | {
+        "readings_sent": fleet.sent,
+        "seconds_sent": round(fleet.sent * len(sites) / options.rate),
+        "readings_receipted": len(fleet.receipted),
+        "breaches_sent": len(fleet.breaches),
+        "malformed_sent": fleet.malformed,
+        "sender_worst_lag_s": round(fleet.worst_lag_s, 2),
+    }
 
 
 def main():
@@ -157,8 +163,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--postgres", action="store_true")
-    parser.add_argument("--reissue", action="store_true", help="allocate every feeder again during the load")
-    for name, default in {"sites": 10_000, "rate": 1000, "seconds": 300, "kills": 0}.items():
+    for name, default in {"sites": 10_000, "rate": 1000, "seconds": 300}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         result = measure(parser.parse_args(), Path(folder), stack)

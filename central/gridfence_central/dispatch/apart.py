@@ -1,7 +1,7 @@
 """Running a generator in a process of its own.
 
-Every socket call gives up Python's lock, and then waits milliseconds for a busy thread to return it. A
-fleet's runs on a thread would therefore slow ingest to a crawl.
+Every socket call gives up Python's lock, and then waits milliseconds for a busy thread to return it. Long
+runs on a thread would therefore slow ingest to a crawl.
 """
 
 import logging

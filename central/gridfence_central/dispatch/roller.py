@@ -15,7 +15,7 @@ from gridfence_central.dispatch.batch import Batch, Result
 from gridfence_central.dispatch.models import FeederModel
 from gridfence_central.dispatch.ownership import Ownership
 from gridfence_central.dispatch.runs import Run
-from gridfence_central.settings import Role, Settings
+from gridfence_central.settings import Settings
 from gridfence_central.store import Store
 from gridfence_central.store.fleet import unacknowledged
 from gridfence_central.store.schema import feeders
@@ -25,8 +25,8 @@ from gridfence_shared.clock import Clock
 log = logging.getLogger(__name__)
 
 _HANDOVER = "handover"
-_FLEET_SITES = 300
-"""From this size, runs are kept out of a process that also ingests or serves."""
+_ENVELOPES_APART = 500
+"""From this much work, runs are worth a process that neither slows the service nor delays its stop."""
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,14 @@ class Roller:
         self._last: dict[int, _Attempt] = {}
         self._stopping = stopping
 
-    def roll(self) -> None:
+    def roll(self, in_background: bool = False) -> None:
         """Run every owned feeder that is due."""
         owned = self._ownership.feeders
         self._last = {feeder_id: last for feeder_id, last in self._last.items() if feeder_id in owned}
         if not (due := self._due(owned)):
             return
         batch = Batch([run for run, _ in due], self._settings, self._ownership.holder, self._clock)
-        with closing(self._carry_out(batch)) as results:
+        with closing(self._carry_out(batch, in_background)) as results:
             for run, wanted in due:
                 result = next(results, None)
                 if self._stopping.is_set():
@@ -81,9 +81,9 @@ class Roller:
                 if result.status != "discarded":
                     self._note(run, wanted, result)
 
-    def _carry_out(self, batch: Batch) -> Generator[Result]:
-        site_count = sum(len(model.site_names) for model in self._ownership.feeders.values())
-        if site_count >= _FLEET_SITES and self._settings.roles != {Role.ALLOCATE}:
+    def _carry_out(self, batch: Batch, in_background: bool) -> Generator[Result]:
+        envelopes = sum(len(run.model.site_names) * run.window.count for run in batch.runs)
+        if in_background and envelopes >= _ENVELOPES_APART:
             return apart(batch.carry_out_alone, self._stopping)
         return batch.carry_out(self._store)
 

@@ -44,23 +44,36 @@ class Allocating:
         self._pruning = Timer(_PRUNE_EVERY_S, clock)
         work = {
             "leases": (self.renew, 0.1),
-            "dispatch": (self._roller.roll, 0.2),
+            "dispatch": (self._roll, 0.2),
             "publish": (self._publish, 0.1),
             "monitor": (self._watch, 0.5),
             "webhook": (self._alert, 0.5),
             "retention": (self._prune, 0.1),
         }
-        self.duties = [Duty(name, *pace, counters, self._stopping) for name, pace in work.items()]
+        self._in_background = False
+        self._duties = [Duty(name, *pace, counters, self._stopping) for name, pace in work.items()]
 
     def renew(self) -> None:
         if self._renewal.due:
             self.ownership.renew()
             self._renewal.done()
 
+    def tick(self) -> None:
+        for duty in self._duties:
+            duty.work()
+
+    def start(self) -> None:
+        self._in_background = True
+        for duty in self._duties:
+            duty.start()
+
     def stop(self) -> None:
         self._stopping.set()
-        for duty in self.duties:
+        for duty in self._duties:
             duty.join()
+
+    def _roll(self) -> None:
+        self._roller.roll(self._in_background)
 
     def _publish(self) -> None:
         self._counters.add({"schedules_published": self.publisher.publish(self.ownership.feeders.keys())})

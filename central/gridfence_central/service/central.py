@@ -46,7 +46,10 @@ class Central:
         """Of the dashboard and the API, in the web role."""
 
     def start(self, background: bool = True) -> None:
-        """Without `background`, ingest and HTTP run by themselves and all else waits for `tick`."""
+        """Without `background`, ingest and HTTP run by themselves and all else waits for `tick`.
+
+        In the background, long runs are spawned as processes, so a script needs a `__main__` guard.
+        """
         settings, clock, counters = self._settings, self._clock, self._counters
         with ExitStack() as parts:
             store = parts.enter_context(open_store(settings.database))
@@ -71,8 +74,8 @@ class Central:
 
     def tick(self) -> None:
         """Do whatever is due by the clock: allocate, publish, model voltages, alert and prune."""
-        for duty in self._allocating.duties if self._allocating else ():
-            duty.work()
+        if self._allocating:
+            self._allocating.tick()
 
     def stop(self) -> None:
         self._running.close()
@@ -133,9 +136,8 @@ class Central:
         parts.callback(ingest.stop)
         link.wait_connected(_CONNECT_S)  # A broker that is away is no reason not to start.
         if background and allocating:
+            allocating.start()
             parts.callback(allocating.stop)
-            for duty in allocating.duties:
-                duty.start()
 
 
 def _release(allocating: Allocating) -> None:

@@ -146,10 +146,10 @@ def test_envelopes_that_are_not_certified_are_never_served(open_desk):
 def test_feeders_are_allocated_in_other_processes_and_one_that_fails_stops_no_other(
     open_desk, store, tmp_path, monkeypatch, caplog
 ):
-    monkeypatch.setattr(roller, "_FLEET_SITES", 0)
+    monkeypatch.setattr(roller, "_ENVELOPES_APART", 0)
     broken = {"name": "mews", "site_prefix": "m-", "forecast": tmp_path / "missing.csv"}
     desk = open_desk(broken, {}, {"name": "quay", "site_prefix": "q-"}, dispatch={"workers": 2})
-    desk.roll()
+    desk.roll(in_background=True)
 
     assert desk.counts == {"runs_certified": 2, "runs_failed": 1}
     assert "missing.csv: no such file" in rows(store, "runs")[0].error
@@ -159,9 +159,9 @@ def test_feeders_are_allocated_in_other_processes_and_one_that_fails_stops_no_ot
 
 
 def test_runs_whose_process_dies_are_recorded_as_failed(open_desk, store, monkeypatch):
-    monkeypatch.setattr(roller, "_FLEET_SITES", 0)
+    monkeypatch.setattr(roller, "_ENVELOPES_APART", 0)
     monkeypatch.setattr(roller, "apart", lambda _, stopping: apart(partial(os._exit, 1), stopping))
-    open_desk().roll()
+    open_desk().roll(in_background=True)
 
     assert [run.error for run in rows(store, "runs")] == ["the process that was allocating died"]
 

@@ -6,6 +6,8 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.runtime.migration import MigrationContext
 
 from gridfence_central.compliance.figures import site_figures
 from gridfence_central.service import maintenance
@@ -119,6 +121,7 @@ def test_a_database_of_every_schema_upgrades_or_restores_with_its_history(
         with open_store(url) as store:
             report(store, {"far": [reading(3, 20)]})
             with store.read() as connection:
+                assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
                 (far,) = site_figures(connection, NOON, NOON + 10 * MINUTE, NOON + 10 * MINUTE, site="far")
             assert (far.compliant_s, far.breach_s, far.no_data_s, far.breaches) == (60, 180, 360, 1)
             issue(store, {"far": room([2, 2])}, NOON + 10 * MINUTE)  # It has to read the stored holding.

@@ -17,7 +17,7 @@ CREATE TABLE alerts (
 	CONSTRAINT fk_alerts_feeder_id FOREIGN KEY(feeder_id) REFERENCES feeders (id),
 	CONSTRAINT fk_alerts_site_id FOREIGN KEY(site_id) REFERENCES sites (id)
 );
-INSERT INTO "alerts" VALUES(1,'breach',1,3,'far went 17.36 kVA outside its limits from 2026-01-15T12:01:00Z',1768478580000000,NULL,NULL);
+INSERT INTO "alerts" VALUES(1,'breach',1,3,'far went 17.39 kVA outside its limits from 2026-01-15T12:01:00Z',1768478580000000,NULL,NULL);
 CREATE TABLE audit (
 	id INTEGER NOT NULL PRIMARY KEY AUTOINCREMENT,
 	at BIGINT NOT NULL,
@@ -58,16 +58,16 @@ CREATE TABLE envelopes (
  WITHOUT ROWID
 
 ;
-INSERT INTO "envelopes" VALUES(1,1768478580000000,1768478400000000,1768478400000000,3.7619,4.0,'[[-4.0, -0.5], [3.7619, -0.5], [3.1705, 0.5], [-4.0, 0.5]]','voltage at bus pole3, phase A',NULL);
+INSERT INTO "envelopes" VALUES(1,1768478580000000,1768478400000000,1768478400000000,3.7507,4.0,'[[-4.0, -0.5], [3.7507, -0.5], [3.1602, 0.5], [-4.0, 0.5]]','voltage at bus pole3, phase A',NULL);
 INSERT INTO "envelopes" VALUES(1,1768480200000000,1768478580000000,1768478580000000,1.0,4.0,'[[-4.0, -0.5], [1.0, -0.5], [1.0, 0.5], [-4.0, 0.5]]','curtailed by the operator','["curtailed by the operator"]');
 INSERT INTO "envelopes" VALUES(1,1768481100000000,1768480200000000,1768478580000000,1.0,4.0,'[[-4.0, -0.5], [1.0, -0.5], [1.0, 0.5], [-4.0, 0.5]]','curtailed by the operator','["curtailed by the operator"]');
-INSERT INTO "envelopes" VALUES(1,1768482000000000,1768481100000000,1768478580000000,3.7619,4.0,'[[-4.0, -0.5], [3.7619, -0.5], [3.1705, 0.5], [-4.0, 0.5]]','voltage at bus pole3, phase A',NULL);
+INSERT INTO "envelopes" VALUES(1,1768482000000000,1768481100000000,1768478580000000,3.7507,4.0,'[[-4.0, -0.5], [3.7507, -0.5], [3.1602, 0.5], [-4.0, 0.5]]','voltage at bus pole3, phase A',NULL);
 INSERT INTO "envelopes" VALUES(1,221876928000000000,1768482000000000,1768478400000000,0.5,NULL,NULL,NULL,NULL);
-INSERT INTO "envelopes" VALUES(2,1768480200000000,1768478400000000,1768478400000000,3.0575,4.0,'[[-4.0, -0.5], [3.0575, -0.5], [2.5281, 0.5], [-4.0, 0.5]]','voltage at bus pole3, phase A',NULL);
-INSERT INTO "envelopes" VALUES(2,1768482000000000,1768480200000000,1768478400000000,3.0575,4.0,'[[-4.0, -0.5], [3.0575, -0.5], [2.5281, 0.5], [-4.0, 0.5]]','voltage at bus pole3, phase A',NULL);
+INSERT INTO "envelopes" VALUES(2,1768480200000000,1768478400000000,1768478400000000,3.0075,4.0,'[[-4.0, -0.5], [3.0075, -0.5], [2.4819, 0.5], [-4.0, 0.5]]','voltage at bus pole3, phase A',NULL);
+INSERT INTO "envelopes" VALUES(2,1768482000000000,1768480200000000,1768478400000000,3.0075,4.0,'[[-4.0, -0.5], [3.0075, -0.5], [2.4819, 0.5], [-4.0, 0.5]]','voltage at bus pole3, phase A',NULL);
 INSERT INTO "envelopes" VALUES(2,221876928000000000,1768482000000000,1768478400000000,0.5,NULL,NULL,NULL,NULL);
-INSERT INTO "envelopes" VALUES(3,1768480200000000,1768478400000000,1768478400000000,2.6437,4.0,'[[-4.0, -0.5], [2.345, -0.5], [2.6437, -0.4971], [2.1528, 0.5], [-4.0, 0.5]]','voltage at bus pole3, phase A',NULL);
-INSERT INTO "envelopes" VALUES(3,1768482000000000,1768480200000000,1768478400000000,2.6437,4.0,'[[-4.0, -0.5], [2.345, -0.5], [2.6437, -0.4971], [2.1528, 0.5], [-4.0, 0.5]]','voltage at bus pole3, phase A',NULL);
+INSERT INTO "envelopes" VALUES(3,1768480200000000,1768478400000000,1768478400000000,2.6156,4.0,'[[-4.0, -0.5], [2.3218, -0.5], [2.6156, -0.4805], [2.1297, 0.5], [-4.0, 0.5]]','voltage at bus pole3, phase A',NULL);
+INSERT INTO "envelopes" VALUES(3,1768482000000000,1768480200000000,1768478400000000,2.6156,4.0,'[[-4.0, -0.5], [2.3218, -0.5], [2.6156, -0.4805], [2.1297, 0.5], [-4.0, 0.5]]','voltage at bus pole3, phase A',NULL);
 INSERT INTO "envelopes" VALUES(3,221876928000000000,1768482000000000,1768478400000000,0.5,NULL,NULL,NULL,NULL);
 CREATE TABLE events (
 	id INTEGER NOT NULL PRIMARY KEY AUTOINCREMENT,
@@ -81,7 +81,7 @@ CREATE TABLE events (
 	readings INTEGER NOT NULL,
 	CONSTRAINT fk_events_site_id FOREIGN KEY(site_id) REFERENCES sites (id)
 );
-INSERT INTO "events" VALUES(1,3,'breach',1768478460000000,1768478580000000,1.76010361247618085656e+01,1.73634172356710934082e+01,0.586701204158727,2);
+INSERT INTO "events" VALUES(1,3,'breach',1768478460000000,1768478580000000,1.76225182559918422953e+01,1.73910391756789515227e+01,5.87417275199728083912e-01,2);
 CREATE TABLE feeders (
 	id INTEGER NOT NULL,
 	name TEXT NOT NULL,
@@ -121,7 +121,7 @@ CREATE TABLE hours (
  WITHOUT ROWID
 
 ;
-INSERT INTO "hours" VALUES(3,1768478400000000,60.0,120.0,0.0,0.0,6.73333333333333339254e-01,0.0,0.586701204158727);
+INSERT INTO "hours" VALUES(3,1768478400000000,60.0,120.0,0.0,0.0,6.73333333333333339254e-01,0.0,5.87417275199728083912e-01);
 CREATE TABLE leases (
 	name TEXT NOT NULL,
 	instance TEXT NOT NULL,
@@ -149,8 +149,8 @@ CREATE TABLE readings (
 
 ;
 INSERT INTO "readings" VALUES(3,1768478400000000,1768478460000000,NULL,0.4,0.0,236.0,NULL,'compliant',0.0,0.0,NULL);
-INSERT INTO "readings" VALUES(3,1768478460000000,1768478520000000,NULL,20.0,0.0,260.0,NULL,'breach',1.76010361247618085656e+01,1.73634172356710934082e+01,NULL);
-INSERT INTO "readings" VALUES(3,1768478520000000,1768478580000000,NULL,20.0,0.0,260.0,NULL,'breach',1.76010361247618085656e+01,1.73634172356710934082e+01,2.52148304044404937942e+02);
+INSERT INTO "readings" VALUES(3,1768478460000000,1768478520000000,NULL,20.0,0.0,260.0,NULL,'breach',1.76225182559918422953e+01,1.73910391756789515227e+01,NULL);
+INSERT INTO "readings" VALUES(3,1768478520000000,1768478580000000,NULL,20.0,0.0,260.0,NULL,'breach',1.76225182559918422953e+01,1.73910391756789515227e+01,2.52148304044404937942e+02);
 CREATE TABLE requests (
 	site_id INTEGER NOT NULL,
 	issued_at BIGINT NOT NULL,
@@ -171,7 +171,7 @@ CREATE TABLE runs (
 	inputs BLOB,
 	CONSTRAINT fk_runs_feeder_id FOREIGN KEY(feeder_id) REFERENCES feeders (id)
 );
-INSERT INTO "runs" VALUES(1,1,1768478400000000,1768478400000000,1768482000000000,'start',NULL,'[{"start": "2026-01-15T12:00:00+00:00", "end": "2026-01-15T12:30:00+00:00", "certified": true, "v_max_pu": 1.0498997090651403, "v_min_pu": 1.0062776038682872, "loading": 0.19808610150819494, "flags": [], "held_back": false}, {"start": "2026-01-15T12:30:00+00:00", "end": "2026-01-15T13:00:00+00:00", "certified": true, "v_max_pu": 1.0498997090651403, "v_min_pu": 1.0062776038682872, "loading": 0.19808610150819494, "flags": [], "held_back": false}]',X'1F8B0800D12A276B00FF8D52ED6EC220147D9585BFC306AA75B3AFD2340D29B793B440C787BA18DF7D17746A66CC96B4C03DF79E733FE04806EBB408A4E694F810E517A98FC440D85B37A6E30020C1919A4CC24021BD2794EC3AAD4C374752B36253655B1CB2CD0B569D28094A4322FB201C4A9392F1E582F105AF5E18ABF3F7CAD38A62CA04703B31795297489D91A17A350B137C9248CA7098AD0BDDB8C70455C1680695BE82AB1F6CDC09978AC29A06E5F43D31835E0540D5061BC440E4282927C0C380667BC2F47DF4C16A704FA350646B67D2FE2546D360A1173E74DE46D743EE66AB50DEE18CDF315734A21F8DDD4F203F40765E993E4D0D3D12B43032D7DD34AC58D3DB5FB5F401696F8C3C80C4E19BB7923E6CEBD532F39F7BB396BBA4C6D82B7051BE40E79EF29D370DDE7A8978DED0E7E03302F69D1EC959C7C469A2D705437F01F7A4748DFF239DBE01C7CD4E2CBD020000');
+INSERT INTO "runs" VALUES(1,1,1768478400000000,1768478400000000,1768482000000000,'start',NULL,'[{"start": "2026-01-15T12:00:00+00:00", "end": "2026-01-15T12:30:00+00:00", "certified": true, "v_max_pu": 1.0496179362703844, "v_min_pu": 1.0063956861067795, "loading": 0.19625815529744817, "flags": [], "held_back": false}, {"start": "2026-01-15T12:30:00+00:00", "end": "2026-01-15T13:00:00+00:00", "certified": true, "v_max_pu": 1.0496179362703844, "v_min_pu": 1.0063956861067795, "loading": 0.19625815529744817, "flags": [], "held_back": false}]',X'1F8B0800032F276B00FF8D52ED6EC220147D9585BFC306AA75B3AFD2340D29B793B440C787BA18DF7D17746A66CC96B4C03DF79E733FE04806EBB408A4E694F810E517A98FC440D85B37A6E30020C1919A4CC24021BD2794EC3AAD4C374752B36253655B1CB2CD0B569D28094A4322FB201C4A9392F1E582F105AF5E18ABF3F7CAD38A62CA04703B31795297489D91A17A350B137C9248CA7098AD0BDDB8C70455C1680695BE82AB1F6CDC09978AC29A06E5F43D31835E0540D5061BC440E4282927C0C380667BC2F47DF4C16A704FA350646B67D2FE2546D360A1173E74DE46D743EE66AB50DEE18CDF315734A21F8DDD4F203F40765E993E4D0D3D12B43032D7DD34AC58D3DB5FB5F401696F8C3C80C4E19BB7923E6CEBD532F39F7BB396BBA4C6D82B7051BE40E79EF29D370DDE7A8978DED0E7E03302F69D1EC959C7C469A2D705437F01F7A4748DFF239DBE01C7CD4E2CBD020000');
 CREATE TABLE schedules (
 	site_id INTEGER NOT NULL,
 	payload TEXT NOT NULL,
@@ -179,9 +179,9 @@ CREATE TABLE schedules (
 	CONSTRAINT pk_schedules PRIMARY KEY (site_id),
 	CONSTRAINT fk_schedules_site_id FOREIGN KEY(site_id) REFERENCES sites (id)
 );
-INSERT INTO "schedules" VALUES(1,'{"format":1,"site":"near","issued_at":"2026-01-15T12:03:00Z","fallback_export_kw":0.5,"envelopes":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","vertices":[[-4.0,-0.5],[1.0,-0.5],[1.0,0.5],[-4.0,0.5]],"binding":"curtailed by the operator","flags":["curtailed by the operator"]},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T12:45:00Z","vertices":[[-4.0,-0.5],[1.0,-0.5],[1.0,0.5],[-4.0,0.5]],"binding":"curtailed by the operator","flags":["curtailed by the operator"]},{"start":"2026-01-15T12:45:00Z","end":"2026-01-15T13:00:00Z","vertices":[[-4.0,-0.5],[3.7619,-0.5],[3.1705,0.5],[-4.0,0.5]],"binding":"voltage at bus pole3, phase A"}]}','{"latest":{"grants":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","polygon":{"vertices":[[-4.0,-0.5],[3.7619,-0.5],[3.1705,0.5],[-4.0,0.5]]},"binding":"voltage at bus pole3, phase A","flags":[]},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T13:00:00Z","polygon":{"vertices":[[-4.0,-0.5],[3.7619,-0.5],[3.1705,0.5],[-4.0,0.5]]},"binding":"voltage at bus pole3, phase A","flags":[]}],"fallback_kw":0.5},"earlier":{"grants":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","polygon":{"vertices":[[-4.0,-0.5],[3.7619,-0.5],[3.1705,0.5],[-4.0,0.5]]},"binding":null,"flags":[]},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T13:00:00Z","polygon":{"vertices":[[-4.0,-0.5],[3.7619,-0.5],[3.1705,0.5],[-4.0,0.5]]},"binding":null,"flags":[]}],"fallback_kw":0.5},"format":1}');
-INSERT INTO "schedules" VALUES(2,'{"format":1,"site":"middle","issued_at":"2026-01-15T12:00:00Z","fallback_export_kw":0.5,"envelopes":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","vertices":[[-4.0,-0.5],[3.0575,-0.5],[2.5281,0.5],[-4.0,0.5]],"binding":"voltage at bus pole3, phase A"},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T13:00:00Z","vertices":[[-4.0,-0.5],[3.0575,-0.5],[2.5281,0.5],[-4.0,0.5]],"binding":"voltage at bus pole3, phase A"}]}','{"latest":{"grants":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","polygon":{"vertices":[[-4.0,-0.5],[3.0575,-0.5],[2.5281,0.5],[-4.0,0.5]]},"binding":"voltage at bus pole3, phase A","flags":[]},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T13:00:00Z","polygon":{"vertices":[[-4.0,-0.5],[3.0575,-0.5],[2.5281,0.5],[-4.0,0.5]]},"binding":"voltage at bus pole3, phase A","flags":[]}],"fallback_kw":0.5},"earlier":{"grants":[],"fallback_kw":0.0},"format":1}');
-INSERT INTO "schedules" VALUES(3,'{"format":1,"site":"far","issued_at":"2026-01-15T12:00:00Z","fallback_export_kw":0.5,"envelopes":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","vertices":[[-4.0,-0.5],[2.345,-0.5],[2.6437,-0.4971],[2.1528,0.5],[-4.0,0.5]],"binding":"voltage at bus pole3, phase A"},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T13:00:00Z","vertices":[[-4.0,-0.5],[2.345,-0.5],[2.6437,-0.4971],[2.1528,0.5],[-4.0,0.5]],"binding":"voltage at bus pole3, phase A"}]}','{"latest":{"grants":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","polygon":{"vertices":[[-4.0,-0.5],[2.345,-0.5],[2.6437,-0.4971],[2.1528,0.5],[-4.0,0.5]]},"binding":"voltage at bus pole3, phase A","flags":[]},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T13:00:00Z","polygon":{"vertices":[[-4.0,-0.5],[2.345,-0.5],[2.6437,-0.4971],[2.1528,0.5],[-4.0,0.5]]},"binding":"voltage at bus pole3, phase A","flags":[]}],"fallback_kw":0.5},"earlier":{"grants":[],"fallback_kw":0.0},"format":1}');
+INSERT INTO "schedules" VALUES(1,'{"format":1,"site":"near","issued_at":"2026-01-15T12:03:00Z","fallback_export_kw":0.5,"envelopes":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","vertices":[[-4.0,-0.5],[1.0,-0.5],[1.0,0.5],[-4.0,0.5]],"binding":"curtailed by the operator","flags":["curtailed by the operator"]},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T12:45:00Z","vertices":[[-4.0,-0.5],[1.0,-0.5],[1.0,0.5],[-4.0,0.5]],"binding":"curtailed by the operator","flags":["curtailed by the operator"]},{"start":"2026-01-15T12:45:00Z","end":"2026-01-15T13:00:00Z","vertices":[[-4.0,-0.5],[3.7507,-0.5],[3.1602,0.5],[-4.0,0.5]],"binding":"voltage at bus pole3, phase A"}]}','{"latest":{"grants":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","polygon":{"vertices":[[-4.0,-0.5],[3.7507,-0.5],[3.1602,0.5],[-4.0,0.5]]},"binding":"voltage at bus pole3, phase A","flags":[]},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T13:00:00Z","polygon":{"vertices":[[-4.0,-0.5],[3.7507,-0.5],[3.1602,0.5],[-4.0,0.5]]},"binding":"voltage at bus pole3, phase A","flags":[]}],"fallback_kw":0.5},"earlier":{"grants":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","polygon":{"vertices":[[-4.0,-0.5],[3.7507,-0.5],[3.1602,0.5],[-4.0,0.5]]},"binding":null,"flags":[]},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T13:00:00Z","polygon":{"vertices":[[-4.0,-0.5],[3.7507,-0.5],[3.1602,0.5],[-4.0,0.5]]},"binding":null,"flags":[]}],"fallback_kw":0.5},"format":1}');
+INSERT INTO "schedules" VALUES(2,'{"format":1,"site":"middle","issued_at":"2026-01-15T12:00:00Z","fallback_export_kw":0.5,"envelopes":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","vertices":[[-4.0,-0.5],[3.0075,-0.5],[2.4819,0.5],[-4.0,0.5]],"binding":"voltage at bus pole3, phase A"},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T13:00:00Z","vertices":[[-4.0,-0.5],[3.0075,-0.5],[2.4819,0.5],[-4.0,0.5]],"binding":"voltage at bus pole3, phase A"}]}','{"latest":{"grants":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","polygon":{"vertices":[[-4.0,-0.5],[3.0075,-0.5],[2.4819,0.5],[-4.0,0.5]]},"binding":"voltage at bus pole3, phase A","flags":[]},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T13:00:00Z","polygon":{"vertices":[[-4.0,-0.5],[3.0075,-0.5],[2.4819,0.5],[-4.0,0.5]]},"binding":"voltage at bus pole3, phase A","flags":[]}],"fallback_kw":0.5},"earlier":{"grants":[],"fallback_kw":0.0},"format":1}');
+INSERT INTO "schedules" VALUES(3,'{"format":1,"site":"far","issued_at":"2026-01-15T12:00:00Z","fallback_export_kw":0.5,"envelopes":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","vertices":[[-4.0,-0.5],[2.3218,-0.5],[2.6156,-0.4805],[2.1297,0.5],[-4.0,0.5]],"binding":"voltage at bus pole3, phase A"},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T13:00:00Z","vertices":[[-4.0,-0.5],[2.3218,-0.5],[2.6156,-0.4805],[2.1297,0.5],[-4.0,0.5]],"binding":"voltage at bus pole3, phase A"}]}','{"latest":{"grants":[{"start":"2026-01-15T12:00:00Z","end":"2026-01-15T12:30:00Z","polygon":{"vertices":[[-4.0,-0.5],[2.3218,-0.5],[2.6156,-0.4805],[2.1297,0.5],[-4.0,0.5]]},"binding":"voltage at bus pole3, phase A","flags":[]},{"start":"2026-01-15T12:30:00Z","end":"2026-01-15T13:00:00Z","polygon":{"vertices":[[-4.0,-0.5],[2.3218,-0.5],[2.6156,-0.4805],[2.1297,0.5],[-4.0,0.5]]},"binding":"voltage at bus pole3, phase A","flags":[]}],"fallback_kw":0.5},"earlier":{"grants":[],"fallback_kw":0.0},"format":1}');
 CREATE TABLE sites (
 	id INTEGER NOT NULL,
 	name TEXT NOT NULL,
@@ -219,7 +219,7 @@ CREATE TABLE sites (
 );
 INSERT INTO "sites" VALUES(1,'near',1,'pole1',2.30940107675850327942e+02,1768478400000000,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL,1765454400000000,NULL,NULL,NULL,NULL,1768478580000000,1768478400000000,NULL,1768478400000000,NULL,NULL,NULL,NULL,0);
 INSERT INTO "sites" VALUES(2,'middle',1,'pole2',2.30940107675850327942e+02,1768478400000000,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL,1765454400000000,NULL,NULL,NULL,NULL,1768478400000000,1768478400000000,NULL,1768478400000000,NULL,NULL,NULL,NULL,0);
-INSERT INTO "sites" VALUES(3,'far',1,'pole3',2.30940107675850327942e+02,1768478400000000,NULL,1768478520000000,1768478580000000,20.0,0.0,260.0,'breach',1.76010361247618085656e+01,1.73634172356710934082e+01,1768478580000000,1765454400000000,'envelope',NULL,NULL,1768478580000000,1768478400000000,1768478400000000,1768478400000000,NULL,NULL,2.52148304044404937942e+02,3.39988408016842491576e-02,1768478520000000,1);
+INSERT INTO "sites" VALUES(3,'far',1,'pole3',2.30940107675850327942e+02,1768478400000000,NULL,1768478520000000,1768478580000000,20.0,0.0,260.0,'breach',1.76225182559918422953e+01,1.73910391756789515227e+01,1768478580000000,1765454400000000,'envelope',NULL,NULL,1768478580000000,1768478400000000,1768478400000000,1768478400000000,NULL,NULL,2.52148304044404937942e+02,3.39988408016842491576e-02,1768478520000000,1);
 CREATE TABLE tokens (
 	id INTEGER NOT NULL PRIMARY KEY AUTOINCREMENT,
 	name TEXT NOT NULL,
@@ -247,7 +247,7 @@ CREATE TABLE trends (
  WITHOUT ROWID
 
 ;
-INSERT INTO "trends" VALUES(1,1768478400000000,0,0.0,NULL,NULL,1.01424104903227729757e+00,1.01898740792621689266e+00,0.0404285043245129);
+INSERT INTO "trends" VALUES(1,1768478400000000,0,0.0,NULL,NULL,1.01424105010600573706e+00,1.01898740751250982405e+00,4.04285042856151050072e-02);
 INSERT INTO "trends" VALUES(1,1768478580000000,1,20.0,1.12583302491977,1.12583302491977,9.95027754794787555603e-01,1.09183418411808585979e+00,3.96591999216412027795e-01);
 CREATE INDEX ix_audit_at ON audit (at);
 CREATE INDEX ix_forecasts_feeder_id ON forecasts (feeder_id);
@@ -256,9 +256,9 @@ CREATE INDEX ix_sites_feeder_id ON sites (feeder_id);
 CREATE INDEX ix_alerts_cleared_at_feeder_id_kind ON alerts (cleared_at, feeder_id, kind);
 CREATE INDEX ix_alerts_raised_at ON alerts (raised_at);
 CREATE INDEX ix_curtailments_feeder_id_expires_at ON curtailments (feeder_id, expires_at);
+CREATE INDEX ix_events_end ON events ("end");
 CREATE INDEX ix_events_site_id_end ON events (site_id, "end");
-CREATE INDEX ix_events_verdict_end ON events (verdict, "end");
-CREATE INDEX ix_events_verdict_start ON events (verdict, start);
+CREATE INDEX ix_events_start_site_id_verdict_end_peak_excess_kw ON events (start, site_id, verdict, "end", peak_excess_kw);
 DELETE FROM "sqlite_sequence";
 INSERT INTO "sqlite_sequence" VALUES('runs',1);
 INSERT INTO "sqlite_sequence" VALUES('events',1);
