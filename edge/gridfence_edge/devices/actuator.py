@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from gridfence_edge.devices.device_map import Control
 from gridfence_edge.devices.interface import DeviceError, OnSilence
 from gridfence_edge.devices.registers import Register
+from gridfence_edge.devices.reversion import NEVER, own_timer_s
 from gridfence_edge.devices.settings import ControlledSettings
 from gridfence_edge.devices.shadow import Shadow
 from gridfence_edge.devices.unit import Unit
@@ -19,7 +20,7 @@ _DEADBAND = 0.002  # Of the rating.
 _STORED_DEADBAND = 0.05
 _CHECK_EVERY_S = 10.0
 _RECENT_S = 3.0
-_REFRESH_WITHOUT_TIMER_S = 20.0  # The device may have a timer that it does not show.
+_REFRESH_AT_LEAST_S = 20.0  # The device may have a timer that it does not show.
 _REASSERT_EVERY_S = 900.0
 
 
@@ -41,7 +42,7 @@ class Actuator:
         self.control = control
         self.sent: float | None = None  # None while the control is not ours.
         self._history: deque[tuple[float, float]] = deque(maxlen=64)  # Each setpoint written, and when.
-        self.timer_s = max(settings.reversion_s, math.ceil(3 * cycle_s))
+        self.timer_s = own_timer_s(settings, cycle_s)
         self._unit, self._writer, self._cycle_s = unit, writer, cycle_s
         self._shadow = Shadow(control, unit, writer)
         policy = settings.enable or unit.map().enable
@@ -51,7 +52,7 @@ class Actuator:
         self._reassert = self._timer_needs_enable = False
         self.is_stored = self._wears(control.setpoint, is_setpoint=True)
         self.deadband = _STORED_DEADBAND if self.is_stored else _DEADBAND
-        self._asked: tuple[float, float | None] | None = None
+        self._asked: tuple[float, int, float | None] | None = None
         self._borrowed: dict[Register, float] = {}  # Modes as they were before we changed them.
         self._check_at_s = self._refresh_at_s = self._reassert_at_s = -math.inf
         self._enabled_s = self._applied_s = -math.inf
@@ -69,8 +70,11 @@ class Actuator:
     @property
     def can_fall_back(self) -> bool:
         control = self.control
-        # SunSpec reverts to the fallback only if a flag says so. A profile's fallback needs none.
-        needed = [control.timer, control.fallback, *([control.fallback_enable] if control.header else [])]
+        needed = [
+            control.timer,
+            control.fallback,
+            *([] if control.reverts_unasked else [control.fallback_enable]),
+        ]
         return not self.is_stored and all(
             register and register not in self._shadow.refused for register in needed
         )
@@ -84,8 +88,10 @@ class Actuator:
             return "hold"
         return "fallback" if must_stay and self.can_fall_back else "release"
 
-    def is_due(self, value: float, fallback: float | None = None) -> bool:
-        return (value, fallback) != self._asked or self._now_s >= min(self._check_at_s, self._refresh_at_s)
+    def is_due(self, value: float, timer_s: int, fallback: float | None = None) -> bool:
+        return (value, timer_s, fallback) != self._asked or self._now_s >= min(
+            self._check_at_s, self._refresh_at_s
+        )
 
     def doubt(self, reassert: bool) -> None:
         """The device is off target. Look at its registers, and now and then write the enable flag again."""
@@ -117,7 +123,7 @@ class Actuator:
             return abs(self._shadow.value(control.live_base) or 0.0)
         return (control.negative_base if value < 0 else None) or control.base or 0.0
 
-    def apply(self, value: float, fallback: float | None = None, extra_timer_s: int = 0) -> None:
+    def apply(self, value: float, timer_s: int, fallback: float | None = None) -> None:
         """Make the device hold `value`. Modes and timer go first, so it never acts on half a command.
 
         With a `fallback` the control must not lapse, so a device that cannot revert to it gets no timer.
@@ -128,20 +134,20 @@ class Actuator:
             self.check()
         self._asked = None
         try:
-            self._prepare(fallback, self.timer_s + extra_timer_s)
+            self._prepare(fallback, timer_s)
             refreshing = self._now_s >= self._refresh_at_s
             changed = self._write_setpoint(self._affordable(value), refreshing)
             self._enable(changed, refreshing)
         except DeviceError:
             self._check_at_s = -math.inf  # What the device now holds is unknown.
             raise
-        self._asked, self._applied_s = (value, fallback), self._now_s
+        self._asked, self._applied_s = (value, timer_s, fallback), self._now_s
 
-    def take_over(self, value: float) -> None:
+    def take_over(self, value: float, timer_s: int) -> None:
         """As `apply`, for a control that the site can do without. The last writes are kept for the limit."""
         if self.sent is None and self._writer.budget.is_reserved:
             raise DeviceError("worn", "its daily budget of writes to stored registers is nearly spent")
-        self.apply(value)
+        self.apply(value, timer_s)
 
     def release(self) -> None:
         """Switch the control off, and put back the modes that it borrowed."""
@@ -178,7 +184,9 @@ class Actuator:
         if flag := control.fallback_enable:
             shadow.offer(flag, fallback is not None and self.can_fall_back, self._wears(flag))
         if timer := control.timer:
-            shadow.offer(timer, timer_s if self._wants_timer(fallback is not None) else 0, self._wears(timer))
+            shadow.offer(
+                timer, timer_s if self._wants_timer(fallback is not None) else NEVER, self._wears(timer)
+            )
 
     def _wants_timer(self, must_stay: bool) -> bool:
         """A timer needs refreshing, which a setpoint in flash cannot afford."""
@@ -209,9 +217,8 @@ class Actuator:
             shadow.put(words, self.is_stored)
         if changed or refreshing:
             timer_s = shadow.value(control.timer)
-            self._refresh_at_s = self._now_s + (
-                timer_s / 3 if timer_s else max(_REFRESH_WITHOUT_TIMER_S, 5 * self._cycle_s)
-            )
+            longest_s = max(_REFRESH_AT_LEAST_S, 5 * self._cycle_s)
+            self._refresh_at_s = self._now_s + min((timer_s or math.inf) / 3, longest_s)
         if selector := control.selector:
             direction = selector.positive if value > 0 else selector.negative if value < 0 else selector.zero
             shadow.ensure(selector.register, direction, self._wears(selector.register, is_setpoint=True))
@@ -238,9 +245,9 @@ class Actuator:
 
     def _notice_lapse(self) -> None:
         """A refreshed control that went off one timer after it was enabled restarts only on its flag."""
-        timer_s = self._shadow.value(self.control.timer)
-        on_time = timer_s and timer_s <= self._now_s - self._enabled_s <= 1.5 * timer_s + self._cycle_s
-        if on_time and self._now_s - self._applied_s < self.timer_s and not self._timer_needs_enable:
+        timer_s = self._shadow.value(self.control.timer) or math.inf
+        on_time = timer_s <= self._now_s - self._enabled_s < 1.5 * timer_s + self._cycle_s
+        if on_time and self._now_s - self._applied_s < timer_s / 2 and not self._timer_needs_enable:
             log.warning(
                 "%s restarts its timer only on the enable flag, which will be repeated", self._unit.name
             )

@@ -8,6 +8,7 @@ from gridfence_edge.devices.device_map import Control, DeviceMap
 from gridfence_edge.devices.interface import BatteryAbilities, BatteryReading, DeviceError
 from gridfence_edge.devices.obedience import Obedience
 from gridfence_edge.devices.reactive import Reactive
+from gridfence_edge.devices.reversion import BatteryTimer
 from gridfence_edge.devices.settings import BatterySettings
 
 _AT_BOUND = 0.001
@@ -27,6 +28,7 @@ class BatteryDriver:
         self._converter, self._settings = converter, settings
         self._reactive = Reactive(converter, settings, allowed=hybrid_of is None)
         self._obedience = Obedience(settings.response_s)
+        self._timer = BatteryTimer(converter.reversion, hybrid_of)
         self._device: DeviceMap | None = None
         self._actuator: Actuator | None = None
         self._sets_hybrid_ac = False  # Its one setpoint is for the PV and the battery together.
@@ -67,11 +69,15 @@ class BatteryDriver:
         abilities = self._keep_up_with(device)
         if self._actuator is None:
             raise DeviceError("unsupported", "it has no power setpoint")
-        at_reserve = reading.soc is not None and 0 < self._settings.min_soc >= reading.soc
+        reserve = self._settings.min_soc
+        at_reserve = reserve > 0 and reading.soc is not None and reading.soc <= reserve
         p_kw = min(max(p_kw, -abilities.max_charge_kw), 0.0 if at_reserve else abilities.max_discharge_kw)
         pv_kw = self._pv_kw(reading) if self._sets_hybrid_ac else 0.0
+        timer_s = self._timer.timer_s(
+            converter.unit.clock.monotonic_s(), p_kw + pv_kw, not converter.writer.budget.is_low
+        )
         with converter.unit.attempt():
-            self._setpoint_kw = hold(self._actuator, p_kw + pv_kw, abilities.max_discharge_kw)
+            self._setpoint_kw = hold(self._actuator, p_kw + pv_kw, abilities.max_discharge_kw, timer_s)
             in_force_kw = None if self._setpoint_kw is None else self._setpoint_kw - pv_kw
             if self.hybrid_of:
                 converter.battery_target_kw = _expected_kw(in_force_kw, reading)
@@ -178,7 +184,9 @@ class BatteryDriver:
     def _control(self, device: DeviceMap) -> Control | None:
         """A battery on its own inverter is best set at the AC side, and one in a hybrid by itself."""
         choices = [device.battery_power, device.ac_power]
-        control = next((each for each in choices[:: 1 if self.hybrid_of else -1] if each and each.base), None)
+        if not self.hybrid_of:
+            choices.reverse()
+        control = next((each for each in choices if each and each.base), None)
         self._sets_hybrid_ac = bool(self.hybrid_of and control and control is device.ac_power)
         if control and control.grid_charging and self._settings.grid_charging:
             return replace(control, borrowed=((control.grid_charging, 1),))

@@ -7,6 +7,7 @@ from gridfence_edge.devices.device_map import Control, DeviceMap
 from gridfence_edge.devices.interface import DeviceError
 from gridfence_edge.devices.meter import LARGEST_KW
 from gridfence_edge.devices.record import Record
+from gridfence_edge.devices.reversion import Reversion
 from gridfence_edge.devices.settings import ControlledSettings
 from gridfence_edge.devices.unit import Sample, Unit
 from gridfence_edge.devices.writer import Writer
@@ -18,13 +19,19 @@ class Converter:
     """One unit with an AC side. A hybrid's two drivers share it, so that it is read once a cycle."""
 
     def __init__(
-        self, unit: Unit, settings: ControlledSettings, record: Record, cycle_s: float, dry_run: bool
+        self,
+        unit: Unit,
+        settings: ControlledSettings,
+        record: Record,
+        reversion: Reversion,
+        cycle_s: float,
+        dry_run: bool,
     ) -> None:
-        self.unit, self.record = unit, record
+        self.unit, self.record, self.reversion = unit, record, reversion
         self.sample: Sample = {}
         self.battery_target_kw: float | None = None  # What a hybrid's battery is expected to do.
         self.pv_limit_kw = math.inf
-        self._writer = Writer(unit, settings, record, dry_run)
+        self.writer = Writer(unit, settings, record, dry_run)
         self._cycle_s = cycle_s
         self._actuators: dict[str, Actuator] = {}
         self._sampled_s = -math.inf
@@ -51,7 +58,7 @@ class Converter:
         known = self._actuators.get(purpose)
         if known is None or known.control != control:
             known = self._actuators[purpose] = Actuator(
-                control, self.unit, self._writer, settings, self._cycle_s
+                control, self.unit, self.writer, settings, self._cycle_s
             )
         return known
 
@@ -85,15 +92,15 @@ class Converter:
         self.sample = sample
 
 
-def hold(actuator: Actuator, wanted: float, rating: float) -> float | None:
+def hold(actuator: Actuator, wanted: float, rating: float, timer_s: int) -> float | None:
     """Keep a signed setpoint at `wanted` kW or kvar, within the deadband. Gives what is in force."""
     base = actuator.base(wanted)
     value = wanted / base if base else 0.0
     deadband = actuator.deadband * rating
     if actuator.sent is not None and wanted != 0 and abs(actuator.sent * base - wanted) < deadband:
         value = actuator.sent
-    if actuator.is_due(value):
-        actuator.take_over(value)
+    if actuator.is_due(value, timer_s):
+        actuator.take_over(value, timer_s)
     return None if actuator.sent is None else actuator.sent * base
 
 

@@ -36,7 +36,7 @@ class Measurements:
 
     registers: Mapping[str, Register]
     phases: int = 1
-    header: Setting | None = None  # A register that holds this value unless the map has moved.
+    guards: tuple[Setting, ...] = ()  # Registers that hold these values unless the map has moved.
 
 
 @dataclass(frozen=True)
@@ -80,15 +80,16 @@ class Control:
     timer: Register | None = None
     fallback: Register | None = None  # The setpoint once the timer runs out,
     fallback_enable: Register | None = None  # and whether the control then stays on.
+    reverts_unasked: bool = False  # It takes up the fallback with no such flag.
     setup: tuple[Setting, ...] = ()  # Modes that the setpoint relies on.
     borrowed: tuple[Setting, ...] = ()  # The same, but put back as they were on release.
     grid_charging: Register | None = None
-    header: Setting | None = None
+    guards: tuple[Setting, ...] = ()  # Registers that hold these values unless the map has changed.
     repeatable: frozenset[int] | None = None  # Addresses that do not wear flash. None: the setpoints.
 
     @property
     def registers(self) -> list[Register]:
-        settings = [*self.setup, *self.borrowed, *([self.header] if self.header else [])]
+        settings = [*self.setup, *self.borrowed, *self.guards]
         optional = (self.mirror, self.enable, self.timer, self.fallback, self.fallback_enable)
         others = (self.live_base, self.grid_charging, self.selector.register if self.selector else None)
         return [self.setpoint, *filter(None, optional + others), *(register for register, _ in settings)]

@@ -18,6 +18,7 @@ class Limiter:
         self.rated_kw = 1.0
         self.first_share = 1.0  # The limit that was in force before we wrote any.
         self._installer = installer
+        self._held_value: float | None = None
         self._release_on_silence = release_on_silence
 
     @property
@@ -34,17 +35,21 @@ class Limiter:
 
     def set(self, limit_kw: float, safe_kw: float, measured_kw: float) -> None:
         actuator, installer = self.actuator, self._installer
-        if not installer.is_known or not actuator.is_due(*self._setpoints(limit_kw, safe_kw)):
+        if not installer.is_known or not actuator.is_due(*self._order(limit_kw, safe_kw)):
             return
         self.look(
             measured_kw
         )  # Before every write, or a limit that the installer has just set would be lost.
         installer.unpark()
-        # If the records are lost, the odd second still shows that an installer's limit lies beneath ours.
-        actuator.apply(*self._setpoints(limit_kw, safe_kw), extra_timer_s=int(installer.share < 1))
+        actuator.apply(*self._order(limit_kw, safe_kw))
 
     def look(self, measured_kw: float) -> None:
-        held, full = self.actuator.check(), self._full
+        held, full, ours = self.actuator.check(), self._full, self.actuator.recent
+        if held.value not in (None, self._held_value) and not any(
+            math.isclose(held.value or 0, v) for v in ours
+        ):
+            held = self.actuator.check()  # It may become the installer's limit for good, so no glitch must.
+        self._held_value = held.value
         limit = None if held.value is None else held.value / full
         exceeded = measured_kw > (limit or 0.0) * self.rated_kw + tolerance_kw(self.rated_kw)
         if self.actuator.sent is None:
@@ -59,9 +64,10 @@ class Limiter:
             as_we_set_it and held.timer_s == self.actuator.timer_s,
             exceeded,
         )
-        self._installer.observe(seen, [value / full for value in self.actuator.recent])
+        self._installer.observe(seen, [value / full for value in ours])
 
-    def _setpoints(self, limit_kw: float, safe_kw: float) -> tuple[float, float | None]:
+    def _order(self, limit_kw: float, safe_kw: float) -> tuple[float, int, float | None]:
+        """The setpoint, its timer and its fallback."""
         actuator, share = self.actuator, limit_kw / self.rated_kw
         if share >= self._installer.share:
             value = self._rounded(self._installer.share, self._resolution)
@@ -72,13 +78,14 @@ class Limiter:
                 and 0 <= value - actuator.sent < 0.999 * actuator.deadband * self._full
             ):
                 value = actuator.sent
+        # If the records are lost, the odd second still shows that an installer's limit lies beneath ours.
+        timer_s = actuator.timer_s + (self._installer.share < 1)
         if not self._must_stay:
-            return value, None
+            return value, timer_s, None
         if not actuator.can_fall_back:
-            return value, 0.0  # It is never written, and so should not make a write seem due.
-        return value, self._rounded(
-            min(safe_kw / self.rated_kw, self._installer.fallback_share), self._resolution
-        )
+            return value, timer_s, 0.0  # It is never written, and so should not make a write seem due.
+        safe_share = min(safe_kw / self.rated_kw, self._installer.fallback_share)
+        return value, timer_s, self._rounded(safe_share, self._resolution)
 
     def _rounded(self, share: float, step: float) -> float:
         return math.floor(max(share, 0.0) / step + 1e-6) * step * self._full

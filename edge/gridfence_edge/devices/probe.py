@@ -20,6 +20,7 @@ from gridfence_edge.devices.meter import MeterDriver
 from gridfence_edge.devices.patience import Wait, patiently
 from gridfence_edge.devices.profile import load_profile
 from gridfence_edge.devices.record import Record
+from gridfence_edge.devices.reversion import Reversion
 from gridfence_edge.devices.settings import BatterySettings, DeviceSettings, InverterSettings, MeterSettings
 from gridfence_edge.devices.unit import Unit
 from gridfence_shared.clock import Clock
@@ -82,7 +83,9 @@ def probe(settings: DeviceSettings, transport: Transport, clock: Clock, wait: Wa
             meter = MeterDriver(unit, _as(MeterSettings, settings, index=index, positive="export"))
             findings.meters.append(noting("meter", meter.read))
         inverter_settings = _as(InverterSettings, settings)
-        converter = Converter(unit, inverter_settings, Record(None), cycle_s=1.0, dry_run=True)
+        converter = Converter(
+            unit, inverter_settings, Record(None), Reversion((), 1.0), cycle_s=1.0, dry_run=True
+        )
         if findings.has_inverter:
             findings.inverter = noting(
                 "inverter", InverterDriver(converter, inverter_settings, device.has_battery).read

@@ -12,7 +12,10 @@ from gridfence_edge.devices.settings import (
     Direction,
     EnablePolicy,
     Lower,
+    Phases,
     Positive,
+    Whole,
+    WriteFunction,
     profile_path,
 )
 from gridfence_shared.config import Section, load_toml
@@ -103,7 +106,7 @@ class MeterTable(Section):
 
 
 class InverterTable(Section):
-    phases: Literal[1, 2, 3] = 1
+    phases: Phases = 1
     p_kw: Value
     q_kvar: Value | None = None
     v_volts: Value | None = None
@@ -124,14 +127,14 @@ class BatteryTable(Section):
 
 
 class Profile(Section):
-    format: Literal[1] = 1
+    format: Annotated[Literal[1], Whole] = 1
     manufacturer: Text
     model: Text
     table: Annotated[Table, Lower] = "holding"
     word_order: WordOrder = "high-first"
     max_words: int = Field(125, ge=2, le=125)
     gap_s: float = Field(0.0, ge=0, le=2)
-    write_function: Literal[6, 16] | None = None
+    write_function: WriteFunction | None = None
     enable: EnablePolicy = "once"
     repeatable: tuple[Address, ...] = ()
     meter: MeterTable | None = None
@@ -238,6 +241,7 @@ class Profile(Section):
             off=switch.off,
             timer=self._register(command.timer, "holding") if command.timer else None,
             fallback=self._register(fallback, "holding") if fallback else None,
+            reverts_unasked=True,
             setup=tuple((Register(fixed.address), fixed.value) for fixed in command.setup),
             repeatable=frozenset(self.repeatable),
         )

@@ -49,5 +49,7 @@ class Reactive:
         none_asked = abs(q_kvar) < actuator.deadband * self._rated_kva
         none_given = abs(self.measured_kvar or 0) < tolerance_kw(self._rated_kva) / 2
         if actuator.sent is not None or not (none_asked and none_given):
-            in_force = hold(actuator, self._sign * q_kvar, self._rated_kva)
+            in_force = hold(
+                actuator, self._sign * q_kvar, self._rated_kva, self._converter.reversion.reactive_s
+            )
             self._target_kvar = None if in_force is None else self._sign * in_force

@@ -29,30 +29,45 @@ def _known_profile(profile: str, info: ValidationInfo) -> str:
     return name
 
 
+def _plain_name(name: str) -> str:
+    """It names a file, and appears in logs."""
+    if not re.fullmatch(r"\w[\w .-]{0,39}", name):
+        raise ValueError(
+            f"{name!r} is not a plain name. Use up to 40 letters, digits, spaces, dots and dashes"
+        )
+    return name
+
+
 def _serial_port(port: str, info: ValidationInfo) -> str:
     return port if re.fullmatch(r"COM\d+", port, re.IGNORECASE) else str(resolve_path(port, info))
 
 
 Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Upper = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
+Whole = BeforeValidator(
+    lambda value: int(value) if isinstance(value, str) and value.strip().isdecimal() else value
+)
+DeviceName = Annotated[str, AfterValidator(_plain_name)]
 ProfileName = Annotated[str, AfterValidator(_known_profile)]
 Direction = Annotated[Literal["import", "export"], Lower]
 EnablePolicy = Annotated[Literal["once", "repeat", "toggle"], Lower]
 Phase = Annotated[Literal["A", "B", "C"], Upper]
+Phases = Annotated[Literal[1, 2, 3], Whole]
+WriteFunction = Annotated[Literal[6, 16], Whole]
 Positive = Annotated[float, Field(gt=0)]
 
 
 class DeviceSettings(Section):
     """Where a device is and how to speak to it. What is left as None comes from its profile."""
 
-    name: Annotated[str, Field(pattern=r"^\w[\w .-]*$", max_length=40)] | None = None
+    name: DeviceName | None = None
     host: Annotated[str, Field(pattern=r"^[\w.:%-]+$", max_length=253)] | None = None
     port: int = Field(502, ge=1, le=65535)
     framing: Annotated[Literal["tcp", "rtu"], Lower] = "tcp"  # A serial port always has RTU framing.
     serial: Annotated[str, Field(min_length=1), AfterValidator(_serial_port)] | None = None
     baudrate: int = Field(9600, ge=300, le=4_000_000)
     parity: Annotated[Literal["N", "E", "O"], Upper] = "N"
-    stopbits: Literal[1, 2] = 1
+    stopbits: Annotated[Literal[1, 2], Whole] = 1
     unit: int = Field(1, ge=0, le=255)
     profile: ProfileName = SUNSPEC
     base_address: int | None = Field(None, ge=0, le=65533)
@@ -94,7 +109,7 @@ class ControlledSettings(DeviceSettings):
     reactive_positive: Annotated[Literal["injection", "absorption"], Lower] = "injection"
     reversion_s: int = Field(30, ge=3, le=28800)
     response_s: Positive = 5.0
-    write_function: Literal[6, 16] | None = None
+    write_function: WriteFunction | None = None
     enable: EnablePolicy | None = None
     stored_setpoints: bool = False  # The device keeps even its setpoints in flash.
     writes_per_day: int = Field(200, ge=80)

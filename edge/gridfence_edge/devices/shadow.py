@@ -33,9 +33,9 @@ class Shadow:
         """The device's own words. The copy keeps any of ours that are too new to show there."""
         control = self._control
         words = self._unit.fetch(self, lambda: control.registers)
-        if not holds(control.header, words):
+        if not holds(control.guards, words):
             self._unit.forget()
-            raise DeviceError("garbled", f"{control.source} is not where it was")
+            raise DeviceError("garbled", f"{control.source} has moved or changed its scale")
         self._unconfirmed = {
             register: write
             for register, write in self._unconfirmed.items()
@@ -49,7 +49,7 @@ class Shadow:
         return register.decode(self._words) if register else None
 
     def shows(self, words: Words) -> bool:
-        return all(self._words[at] == word for at, word in words.items())
+        return words.items() <= self._words.items()
 
     def put(self, words: Words, stored: bool) -> None:
         self._writer.write(words, stored)

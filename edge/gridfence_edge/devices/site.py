@@ -11,6 +11,7 @@ from gridfence_edge.devices.inverter import InverterDriver
 from gridfence_edge.devices.meter import MeterDriver
 from gridfence_edge.devices.profile import Profile, load_profile
 from gridfence_edge.devices.record import Record
+from gridfence_edge.devices.reversion import Reversion
 from gridfence_edge.devices.settings import (
     BatterySettings,
     ControlledSettings,
@@ -67,17 +68,18 @@ def open_devices(
         return Unit(name, settings, profiles[settings.profile], links[settings.link], clock, back_off_s)
 
     converters: dict[str, Converter] = {}
+    reversion = Reversion([*inverters, *batteries], cycle_s)
 
     def converter(name: str, settings: ControlledSettings) -> Converter:
         if settings.address not in converters:
             record = Record(state_dir / "devices" / f"{name}.json" if state_dir else None, read_only=dry_run)
             own = unit(name, settings, _OTHER_BACK_OFF_S)
-            converters[settings.address] = Converter(own, settings, record, cycle_s, dry_run)
+            converters[settings.address] = Converter(own, settings, record, reversion, cycle_s, dry_run)
         return converters[settings.address]
 
     inverter_at = {settings.address: name for name, settings in named_inverters}
     battery_addresses = {settings.address for settings in batteries}
-    return Devices(
+    devices = Devices(
         next((MeterDriver(unit(name, s, _METER_BACK_OFF_S), s) for name, s in named_meter), None),
         tuple(
             InverterDriver(converter(name, s), s, s.address in battery_addresses)
@@ -89,6 +91,8 @@ def open_devices(
         ),
         tuple(links.values()),
     )
+    reversion.inverters = devices.inverters
+    return devices
 
 
 def _modbus(clock: Clock) -> Connect:

@@ -100,5 +100,5 @@ def _control(points: Points, name: str, scale: float, base: float | None, prefix
         enable=points.setting(f"{prefix}Ena"),
         timer=points.setting(f"{prefix}RvrtTms"),
         fallback_enable=points.setting(f"{prefix}EnaRvrt"),
-        header=points.header,
+        guards=points.guards(name),
     )

@@ -71,7 +71,7 @@ def _meter(points: Points) -> Measurements:
     for number, phase in enumerate("ABC"[:phases], 1):
         registers[f"p{number}_kw"] = points.live(f"Wph{phase}", KILO)
         registers[f"v{number}_volts"] = points.live(f"PhVph{phase}")
-    return Measurements(_present(registers), phases, points.header)
+    return Measurements(_present(registers), phases, points.guards())
 
 
 def _converter(models: Models) -> Measurements | None:
@@ -89,7 +89,7 @@ def _converter(models: Models) -> Measurements | None:
         registers = {"q_kvar": points.live("VAr", KILO), "v_volts": points.live("PhVphA")}
         registers |= {"asleep": points.flag("St", 1, 2, 8), "faulted": points.flag("St", 7)}
     return Measurements(
-        _present({"p_kw": points.live("W", KILO), **registers}) | storage, phases, points.header
+        _present({"p_kw": points.live("W", KILO), **registers}) | storage, phases, points.guards()
     )
 
 

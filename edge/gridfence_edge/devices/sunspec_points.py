@@ -34,9 +34,11 @@ class Points:
             start = reachable[-1]
         return cls(model, {name: p for name, p in points.items() if model.address + p.offset in words}, words)
 
-    @property
-    def header(self) -> Setting:
-        return Register(self.model.address), self.model.id
+    def guards(self, name: str = "") -> tuple[Setting, ...]:
+        """The model's ID and the scale factor of the point `name`, each with the value that it has now."""
+        scale_factor = self._points[name].scale_factor if name else None
+        names = ["ID", *([scale_factor] if scale_factor else [])]
+        return self.settings(**{each: int(self.value(each) or 0) for each in names})
 
     def live(self, name: str, scale: float = 1.0) -> Register | None:
         """A measurement. It may read as not implemented now and still appear by day."""

@@ -89,12 +89,12 @@ class Unit:
     def sample(self, measurements: Measurements) -> tuple[Sample, Words]:
         """Every measurement, and the words behind them. A blank or misplaced block gets one more try."""
         for _ in range(2):
-            words = self.fetch(measurements, lambda: _with_header(measurements))
+            words = self.fetch(measurements, lambda: _with_guards(measurements))
             sample = {name: register.decode(words) for name, register in measurements.registers.items()}
-            if holds(measurements.header, words) and not self._is_blank(sample):
+            if holds(measurements.guards, words) and not self._is_blank(sample):
                 self._failures = 0
                 return sample, words
-        if not holds(measurements.header, words):
+        if not holds(measurements.guards, words):
             self.forget()
         raise DeviceError("garbled", "the measurements read as zeros, or are not where they were")
 
@@ -184,9 +184,9 @@ class Unit:
             self.forget()
 
 
-def holds(header: Setting | None, words: Words) -> bool:
-    return header is None or header[0].decode(words) == header[1]
+def holds(guards: Iterable[Setting], words: Words) -> bool:
+    return all(register.decode(words) == value for register, value in guards)
 
 
-def _with_header(measurements: Measurements) -> list[Register]:
-    return [*measurements.registers.values(), *([measurements.header[0]] if measurements.header else [])]
+def _with_guards(measurements: Measurements) -> list[Register]:
+    return [*measurements.registers.values(), *(register for register, _ in measurements.guards)]

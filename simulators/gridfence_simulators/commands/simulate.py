@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from gridfence_shared.cli import JsonFlag, Overrides, print_json
+from gridfence_shared.errors import InputError
 
 if TYPE_CHECKING:
     from gridfence_simulators.devices import HomeSpec
@@ -93,6 +94,10 @@ def _spec(file: Path | None, overrides: list[str]) -> "HomeSpec":
     if file is None:
         return load_toml(Path(__file__).parents[1] / "devices" / "default_home.toml", HomeSpec, overrides)
     if file.suffix.lower() == ".json":
+        if overrides:
+            raise InputError(
+                file, "an image has no keys for --set", "List it as an [[image]] in a TOML file."
+            )
         return HomeSpec(meter=None, image=(ImageSpec.model_construct(file=file),))
     return load_toml(file, HomeSpec, overrides)
 

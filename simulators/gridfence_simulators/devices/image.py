@@ -8,6 +8,7 @@ from typing import Annotated, Self
 from pydantic import BaseModel, Field, model_validator
 
 from gridfence_edge.devices.interface import Table
+from gridfence_edge.devices.settings import Lower
 from gridfence_shared.config import validate
 from gridfence_shared.errors import InputError
 from gridfence_shared.text import read_text
@@ -21,7 +22,7 @@ _MEND = 'An image is {"table": "holding", "base": 40000, "registers": [21365, 28
 class Image(BaseModel):
     """Other keys, such as a list of models or of expected values, are passed over."""
 
-    table: Table = "holding"
+    table: Annotated[Table, Lower] = "holding"
     base: int = Field(ge=0, le=65535)
     registers: list[Annotated[int, Field(ge=0, le=65535)]] = Field(min_length=1)
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from gridfence_edge.devices.settings import SUNSPEC, Direction, Phase, ProfileName
+from gridfence_edge.devices.settings import SUNSPEC, DeviceName, Direction, Phase, Phases, ProfileName, Whole
 from gridfence_shared.config import ExistingFile, Section
 from gridfence_shared.sunspec import layout
 from gridfence_simulators.devices.faults import Faults
@@ -14,7 +14,7 @@ Amount = Annotated[float, Field(ge=0, le=1e4)]
 Power = Annotated[float, Field(ge=-1e4, le=1e4)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Efficiency = Annotated[float, Field(gt=0, le=1)]
-Phases = Literal[1, 2, 3]
+MeterModel = Annotated[Literal[201, 202, 203, 204, 211, 212, 213, 214], Whole]
 AsText = BeforeValidator(lambda value: str(value) if isinstance(value, int) else value)
 
 
@@ -32,7 +32,7 @@ def _known_part(part: str) -> str:
 
 
 class DeviceSpec(Section):
-    name: Annotated[str, Field(pattern=r"^\w[\w -]*$", max_length=40)] | None = None
+    name: DeviceName | None = None
     unit: int | None = Field(None, ge=1, le=247)
     faults: Faults = Field(default_factory=Faults)
 
@@ -53,7 +53,7 @@ class LiveSpec(DeviceSpec):
 
 
 class MeterSpec(LiveSpec):
-    model: Literal[201, 202, 203, 204, 211, 212, 213, 214] | None = None  # By the home's phases.
+    model: MeterModel | None = None  # By the home's phases.
     positive: Direction | None = None  # The profile's, which for SunSpec is import.
 
 

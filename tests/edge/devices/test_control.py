@@ -210,7 +210,32 @@ class TestADeadGateway:
         bench.run(100, battery_kw=3, q_kvar=1)
         assert (bench.home.battery_kw, bench.home.q_kvar) == pytest.approx((3, 1))
         bench.wait(35)
-        assert (bench.home.battery_kw, bench.home.q_kvar) == pytest.approx((0, 0), abs=1e-6)
+        assert (bench.home.battery_kw, bench.home.q_kvar) == pytest.approx((0, 1), abs=1e-6)
+        bench.wait(30)
+        assert bench.home.q_kvar == pytest.approx(0, abs=1e-6)
+
+    @pytest.mark.parametrize("last_cycle", range(40, 61, 4))
+    def test_the_charging_and_reactive_power_that_a_limit_leans_on_outlive_it(self, last_cycle):
+        bench = Bench(inverter=[{"models": "700"}], battery=[{}])
+        bench.run(last_cycle, limit_kw=4, battery_kw=-2, q_kvar=-1, safe_kw=1)
+        for _ in range(130):
+            bench.wait(1)
+            assert bench.home.p_kw < 2.01
+            assert bench.home.q_kvar < -0.99 or bench.home.p_kw < 1.01
+        assert (bench.home.p_kw, bench.home.q_kvar) == pytest.approx((1, 0), abs=1e-6)
+
+    def test_under_a_limit_that_holds_so_do_reactive_power_and_charging(self):
+        bench = Bench(inverter=[{}], battery=[{}])
+        bench.run(5, limit_kw=4, battery_kw=-2, q_kvar=-1)
+        bench.wait(7200)
+        assert (bench.home.p_kw, bench.home.q_kvar) == pytest.approx((2, -1))
+
+    def test_under_a_limit_that_holds_discharging_still_stops(self):
+        bench = Bench(inverter=[{}], battery=[{}])
+        bench.run(5, limit_kw=4, battery_kw=-2)
+        bench.run(5, limit_kw=4, battery_kw=2)
+        bench.wait(65)
+        assert bench.home.battery_kw == pytest.approx(0, abs=1e-6)
 
     def test_timers_outlast_a_long_cycle(self):
         bench = Bench(inverter=[{"models": "700"}], options={"cycle_s": 60})

@@ -231,11 +231,22 @@ def test_nothing_is_written_to_a_map_that_has_moved():
     device.__init__(
         {113: {"W": 4200.0}, **SETTINGS_121, 123: LIMIT_123}
     )  # Switched to floats on its display.
-    with pytest.raises(DeviceError, match="not where it was"):
+    with pytest.raises(DeviceError, match="has moved"):
         inverter.command(1)
     assert device.writes == []
     inverter.command(1)
     assert device.point(123, "WMaxLimPct") == pytest.approx(20)
+
+
+def test_a_limit_is_never_written_with_a_scale_factor_that_has_changed():
+    device = Foreign({**AC_103, **SETTINGS_121, 123: LIMIT_123})
+    inverter = device.driver(InverterSettings)
+    inverter.read()
+    device.put(123, "WMaxLimPct_SF", 0)
+    with pytest.raises(DeviceError, match="changed its scale"):
+        inverter.command(1)
+    inverter.command(1)
+    assert device.point(123, "WMaxLimPct") == 20
 
 
 def read_image(reference, name, kind, **keys):

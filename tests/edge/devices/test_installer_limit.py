@@ -90,6 +90,17 @@ def test_an_installers_timer_that_happens_to_equal_ours_changes_nothing(bench_wi
     assert bench.home.pv_kw == pytest.approx(3)
 
 
+def test_one_glitch_in_a_read_back_is_not_the_installers():
+    bench = Bench(inverter=[{}])
+    bench.run(5, limit_kw=4)
+    read, glitches = bench["inverter1"].read, [1234]
+    bench["inverter1"].read = lambda *request: [
+        glitches.pop() if word == 8000 and glitches else word for word in read(*request)
+    ]
+    bench.run(5, limit_kw=5)
+    assert (glitches, bench.pv.abilities.ceiling_kw) == ([], pytest.approx(5))
+
+
 def test_a_limit_set_while_we_were_stopped_is_kept(bench_with):
     bench = bench_with()
     bench.run(3, limit_kw=4)

@@ -95,7 +95,7 @@ def test_a_fault_in_a_profile_names_the_file_and_the_key(tmp_path, old, new, mes
         ('[meter]\nhost = "a"\nprofile = "mine.toml"', "no such file"),
         ('[[inverter]]\nhost = "a"\nprofile = "Eastron_SDM630"', r"no \[inverter\] table"),
         ('[[inverter]]\nhost = "a"\n[[inverter]]\nhost = "A"', "inverter1 is already at"),
-        ('[[inverter]]\nhost = "a"\nname = "../x"', "name cannot be"),
+        ('[[inverter]]\nhost = "a"\nname = "../x"', "not a plain name"),
         (
             '[[inverter]]\nhost = "a"\nname = "X"\n[[battery]]\nhost = "b"\nname = "x"',
             "two devices have this name",

@@ -8,14 +8,21 @@ STORED = {"inverter": {"stored_setpoints": True, "writes_per_day": 100}}
 
 
 def test_only_setpoints_are_ever_written_twice():
-    bench = Bench(inverter=[{"reversion_s": 60}], battery=[{"models": "700"}])
+    bench = Bench(inverter=[{"reversion_s": 60, "models": "700"}], battery=[{"models": "700"}])
     for cycle in range(200):
         bench.run(1, limit_kw=1 + cycle % 3, battery_kw=cycle % 3 - 1, q_kvar=-0.5)
     repeated = {
         name: sum(count > 1 for count in device.writes.values())
         for name, device in bench.home.devices.items()
     }
-    assert repeated == {"inverter1": 2, "battery1": 2, "meter": 0}  # The limit and Q; the two words of WSet.
+    assert repeated == {"inverter1": 3, "battery1": 2, "meter": 0}  # The limit, VarSet and WSet.
+
+
+def test_a_battery_that_keeps_reversing_seldom_has_its_timer_changed():
+    bench = Bench(inverter=[{}], battery=[{}])
+    for cycle in range(400):
+        bench.run(1, limit_kw=2, battery_kw=(-1) ** cycle, cycle_s=3)
+    assert sorted(bench["battery1"].writes.values()) == [1, 1, 5, 400, 400]
 
 
 def test_a_setpoint_in_flash_keeps_to_its_budget_and_never_exceeds_the_limit(tmp_path):
