@@ -2,12 +2,13 @@
 
 import difflib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 from zoneinfo import ZoneInfo, available_timezones
 
 import tomli
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 from pydantic_core import ErrorDetails
 
 from gridfence_shared.errors import InputError
@@ -21,6 +22,15 @@ class Section(BaseModel):
     """A table of a TOML file. Unknown keys are errors, since a misspelt limit must not be ignored."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _keyword_in_any_case(cls, value: object, info: ValidationInfo) -> object:
+        if not isinstance(value, str):
+            return value
+        keywords = _leaves(cls.model_fields[info.field_name or ""].annotation)
+        matches = [word for word in keywords if isinstance(word, str) and word.lower() == value.lower()]
+        return matches[0] if len(matches) == 1 else value
 
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
@@ -55,11 +65,7 @@ ZoneName = Annotated[str, AfterValidator(_known_zone)]
 
 def load_toml(path: Path, model: type[ModelT], overrides: Iterable[str] = ()) -> ModelT:
     """Read `path` as `model`, after applying any `section.key=value` overrides."""
-    try:
-        table = tomli.loads(read_text(path, _MAX_TOML_BYTES))
-    except tomli.TOMLDecodeError as error:
-        mend = "Put text in quotes, and Windows paths in 'single quotes'."
-        raise InputError(path, f"not valid TOML: {error}", mend) from None
+    table = _parse(path)
     for override in overrides:
         apply_override(table, override)
     return validate(table, model, path)
@@ -97,6 +103,17 @@ def apply_override(table: dict[str, Any], override: str) -> None:
         table[name] = tomli.loads(f"value = {text}")["value"]
     except tomli.TOMLDecodeError:
         table[name] = text.strip()  # The shell has usually eaten the quotes.
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, _MAX_TOML_BYTES)
+    with suppress(tomli.TOMLDecodeError):
+        return tomli.loads(text)
+    try:
+        return tomli.loads(text.replace("\N{NO-BREAK SPACE}", " "))  # As pasted from a web page.
+    except tomli.TOMLDecodeError as error:
+        mend = "Write key = value, with text in quotes and Windows paths in 'single quotes'."
+        raise InputError(path, f"not valid TOML: {error}", mend) from None
 
 
 def _describe(fault: ErrorDetails, table: Mapping[str, Any], model: type[BaseModel]) -> tuple[str, str]:
@@ -143,8 +160,14 @@ def _keys_beside(location: Sequence[int | str], model: type[BaseModel]) -> list[
     return [field.alias or name for m in models for name, field in m.model_fields.items()]
 
 
-def _models_in(annotation: object) -> Iterator[type[BaseModel]]:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+def _models_in(annotation: object) -> list[type[BaseModel]]:
+    return [leaf for leaf in _leaves(annotation) if isinstance(leaf, type) and issubclass(leaf, BaseModel)]
+
+
+def _leaves(annotation: object) -> Iterator[object]:
+    """The types and literal values that an annotation is built from."""
+    if arguments := get_args(annotation):
+        for argument in arguments:
+            yield from _leaves(argument)
+    else:
         yield annotation
-    for argument in get_args(annotation):
-        yield from _models_in(argument)

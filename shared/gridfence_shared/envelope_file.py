@@ -9,7 +9,7 @@ from gridfence_shared.files import atomic_write
 from gridfence_shared.messages import MessageError, Schedule
 from gridfence_shared.text import read_text
 
-_MEND = "Each line must be one schedule, as `gridfence allocate` writes them."
+_MEND = "Each line must be one whole schedule with no array around it, as `gridfence allocate` writes them."
 
 
 def read_schedules(path: Path) -> list[Schedule]:

@@ -1,3 +1,5 @@
+from typing import Literal
+
 import pytest
 from pydantic import Field
 
@@ -12,6 +14,7 @@ class Device(Section):
 class Network(Section):
     feeder: ExistingFile
     v_max_pu: float = Field(1.1, gt=0)
+    taps: Literal["base-case", "neutral"] = "base-case"
 
 
 class Settings(Section):
@@ -68,3 +71,7 @@ def test_overrides_take_numbers_and_bare_text(load):
     assert (settings.network.v_max_pu, settings.timezone) == (1.05, "Australia/Sydney")
     with pytest.raises(InputError, match=r"section\.key=value"):
         load(GOOD, "network.v_max_pu")
+
+
+def test_a_keyword_may_be_in_any_case_and_spaces_may_be_pasted_ones(load):
+    assert load(GOOD + "taps\N{NO-BREAK SPACE}= 'Neutral'").network.taps == "neutral"
