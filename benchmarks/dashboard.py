@@ -6,6 +6,7 @@ An empty database is filled first. One that this has filled before is used as it
 """
 
 import argparse
+import logging
 import random
 import secrets
 import statistics
@@ -95,6 +96,7 @@ def main():
     parser.add_argument("--feeders", type=int, default=200, help="of 50 sites, each with 1,000 readings")
     parser.add_argument("--rounds", type=int, default=100)
     arguments = parser.parse_args()
+    logging.disable(logging.WARNING)  # Filling the database raises alerts.
     with tempfile.TemporaryDirectory() as folder:
         url = settings_for(arguments.database or f"sqlite:///{folder}/central.db").database
         with open_store(url) as store:

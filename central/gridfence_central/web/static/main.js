@@ -1,4 +1,5 @@
-// Signs in, then keeps the present view fresh. A view is `{ title, load, render }`.
+// Signs in, then keeps the present view fresh. A view is `{ title, load, render }`, and may give
+// `keepMs` to be loaded less often.
 
 import { get, token } from "./lib/api.js";
 import { render } from "./lib/dom.js";
@@ -20,6 +21,7 @@ const VIEWS = new Map(
   Object.entries({ fleet, feeders, feeder, site, breaches, figures, curtailment, activity }),
 );
 const PAUSE_MS = 1000;
+const REFUSED = "That token is not in force. It may have expired or been revoked.";
 const root = document.getElementById("app");
 
 let session = null;
@@ -62,8 +64,7 @@ async function poll(wanted) {
   const mine = ++round;
   const outcome = await load(wanted).catch((thrown) => thrown);
   if (mine !== round) return;
-  if (outcome.status === 401)
-    return signOut("That token is not in force. It may have expired or been revoked.");
+  if (outcome.status === 401) return signOut(REFUSED);
   [shown, error] = outcome instanceof Error ? [shown, outcome] : [outcome, null];
   if (!document.hidden) timer = setTimeout(poll, PAUSE_MS);
   paint();
@@ -95,7 +96,7 @@ function navigate() {
   const linked = takeLinkToken();
   if (linked) return signIn(linked);
   if (!token.get()) return signOut();
-  error = null;
+  if (error?.isWrongRequest) error = null;
   paint();
   if (shown && shown.subject !== route().subject) document.querySelector("main").focus();
   refresh();

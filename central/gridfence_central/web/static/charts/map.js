@@ -7,8 +7,9 @@ import { mark } from "../parts/states.js";
 import { extent, plot, polyline, scale } from "./plot.js";
 
 const LOADING_STEPS = [0.25, 0.5, 0.8, 1];
-const VOLTAGE_STEPS = [0, 0.1, 0.25, 0.42, 0.58, 0.75, 0.9, 1]; // Shares of the way from the lower limit to the upper.
+const VOLTAGE_STEPS = [0, 0.1, 0.25, 0.42, 0.58, 0.75, 0.9, 1]; // 0 is the lower limit, and 1 the upper.
 const LEANS = [0, 1, -1, 4, 3, -3, 2, -2].map((eighths) => (eighths * Math.PI) / 4);
+const GOLDEN_ANGLE = 2.4;
 const PADDING = 32;
 const WHOLE = { zoom: 1, x: 0, y: 0 };
 
@@ -109,37 +110,40 @@ function source([x, y]) {
   );
 }
 
-function customers(map, flow, { v_min_pu: low, v_max_pu: high }, states, places) {
+/** Dots shrink as they crowd, and those that share a bus spiral out from it. Sites are drawn last. */
+function customers(map, flow, feeder, states, places) {
+  const roomFor = map.schematic ? 30 : 60;
+  const size = Math.min(1, camera.zoom * Math.max(0.35, Math.sqrt(roomFor / map.customers.length)));
   const seen = new Map();
-  const size = Math.min(
-    1,
-    camera.zoom * Math.max(0.35, Math.sqrt((map.schematic ? 30 : 60) / map.customers.length)),
-  );
   const dots = map.customers.map(({ name, bus, site }, index) => {
-    const rank = seen.get(bus) ?? 0; // Customers that share a bus spiral out from it.
+    const rank = seen.get(bus) ?? 0;
     seen.set(bus, rank + 1);
-    const spread = 9 * size * Math.sqrt(rank);
-    const [cx, cy] = [
-      places[bus][0] + spread * Math.cos(2.4 * rank),
-      places[bus][1] + spread * Math.sin(2.4 * rank),
-    ];
-    const voltage = flow.v_pu[index];
-    const colour = voltage ? `voltage-${stepOf((voltage - low) / (high - low), VOLTAGE_STEPS)}` : "unknown";
-    const onclick = site && (() => location.assign(href("site", { name: site })));
-    const state = states.get(site) ?? "compliant";
-    return s(
-      "g.customer",
-      { class: site && "site", onclick },
-      s("title", `${site ?? name}, bus ${map.buses[bus].name}: ${pu(voltage)}`),
-      s("circle", { class: colour, cx, cy, r: size * (site ? 6.5 : 3.75) }),
-      voltage && (voltage > high || voltage < low) ? s("circle.alarm", { cx, cy, r: 10 }) : null,
-      state !== "compliant" && mark(state, cx + 9, cy + 8),
-    );
+    const [spread, angle] = [9 * size * Math.sqrt(rank), rank * GOLDEN_ANGLE];
+    const [cx, cy] = [places[bus][0] + spread * Math.cos(angle), places[bus][1] + spread * Math.sin(angle)];
+    const label = `${site ?? name}, bus ${map.buses[bus].name}`;
+    return { cx, cy, r: size * (site ? 6.5 : 3.75), label, site, voltage: flow.v_pu[index] };
   });
-  return [
-    ...dots.filter((_, index) => !map.customers[index].site),
-    ...dots.filter((_, index) => map.customers[index].site),
-  ];
+  dots.sort((a, b) => a.r - b.r);
+  return dots.map((each) => dot(each, feeder, states.get(each.site) ?? "compliant"));
+}
+
+function dot({ cx, cy, r, label, site, voltage }, { v_min_pu: low, v_max_pu: high }, state) {
+  const share = voltage ? (voltage - low) / (high - low) : NaN; // A dead customer has no colour.
+  const onclick = site && (() => location.assign(href("site", { name: site })));
+  return s(
+    "g.customer",
+    { class: site && "site", onclick },
+    s("title", `${label}: ${pu(voltage)}`),
+    s("circle", {
+      class: voltage ? `voltage-${stepOf(share, VOLTAGE_STEPS)}` : null,
+      cx,
+      cy,
+      r,
+      "stroke-width": r / 5,
+    }),
+    (share < 0 || share > 1) && s("circle.alarm", { cx, cy, r: r + 3.5 }),
+    state !== "compliant" && mark(state, cx + r + 3, cy + r + 2),
+  );
 }
 
 /** Numbered pins, each leaning whichever way is clearest of customers and of other pins. */

@@ -14,6 +14,7 @@ export class ApiError extends Error {
   constructor(status, message) {
     super(message);
     this.status = status;
+    this.isWrongRequest = status === 404 || status === 422; // Central itself is well.
   }
 }
 

@@ -74,7 +74,7 @@ function navigation(current, overview) {
 }
 
 function liveness(overview, error) {
-  if (error && error.status !== 404 && error.status !== 422) return h("span.live.lost", "Not live");
+  if (error && !error.isWrongRequest) return h("span.live.lost", "Not live");
   return overview ? h("span.live", "Live") : h("span.live.waiting", "Connecting");
 }
 

@@ -64,7 +64,7 @@ export function render(data, context) {
   const size = `${count(totalSites(feeder.sites), "site")} among ${count(map.customers.length, "customer")}`;
   const top = heading(
     feeder.feeder,
-    size,
+    [h("span", size), staleModel(feeder, context.now)],
     dayStepper(day),
     curtailButton(context, { feeder: feeder.feeder }),
   );
@@ -94,6 +94,11 @@ export function render(data, context) {
       tilesPanel(data, context),
     ),
   ];
+}
+
+function staleModel({ latest }, now) {
+  if (!latest) return h("b.warn", "Not modelled yet");
+  return now - ms(latest.at) > OLD_FLOW && h("b.warn", `Last modelled ${ago(latest.at, now)}`);
 }
 
 function summary({ feeder, flow }) {
@@ -127,13 +132,12 @@ function summary({ feeder, flow }) {
   );
 }
 
-function networkPanel({ feeder, flow, map, sites }, { now, paint }) {
+function networkPanel({ feeder, flow, map, sites }, { paint }) {
   const limits = flow.binding.map((binding) => ({ ...binding, buses: busesOf(binding.limit, map) }));
   const pins = limits.filter(({ buses }) => buses.length).slice(0, PINS);
   pins.forEach((pin, index) => (pin.label = index + 1));
   const states = new Map(sites.items.map((site) => [site.site, site.state]));
-  const age = flow.at ? `Modelled ${ago(flow.at, now)}` : "Not modelled yet";
-  const isOld = !flow.at || now - ms(flow.at) > OLD_FLOW;
+
   const row = ({ label, limit, sites, export_kw }) =>
     h(
       "li",
@@ -146,7 +150,7 @@ function networkPanel({ feeder, flow, map, sites }, { now, paint }) {
     {
       title: map.schematic ? "Network, schematic" : "Network",
       area: "network",
-      aside: isOld ? h("span.warn", age) : h("span", "Model at the latest readings"),
+      aside: h("span", "Model at the latest readings"),
     },
     feederMap({ map, flow, feeder, pins, states, paint }),
     mapKey(feeder),
@@ -161,14 +165,14 @@ function networkPanel({ feeder, flow, map, sites }, { now, paint }) {
 }
 
 function tile({ name, state, reading, envelope, plane }) {
-  const limit = kw(envelope?.export_kw);
   return h(
     "a.tile",
     { href: href("site", { name }), class: state },
     h("span.name", { title: name }, name),
-    state === "compliant" ? h("span.unseen", "Compliant") : badge(state),
     thumbnail(plane, envelope, reading, state),
-    h("span.figure", h("b", number(reading?.p_kw, 1)), ` of ${limit}`),
+    state === "compliant" ? h("span.unseen", "Compliant") : badge(state),
+    reading &&
+      h("span.figure", h("b", number(reading.p_kw, 1)), envelope ? ` of ${kw(envelope.export_kw)}` : " kW"),
   );
 }
 
