@@ -13,6 +13,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_AS_WINDOWS = "gridfence.cp1252"
 
 
 def read_bytes(path: Path, limit_bytes: int | None = None) -> bytes:
@@ -34,10 +35,8 @@ def read_bytes(path: Path, limit_bytes: int | None = None) -> bytes:
 
 def decode_text(data: bytes) -> str:
     """Text as Unix, Windows and spreadsheets save it, with plain newlines and no byte-order mark."""
-    try:
-        text = data.decode(_wide_encoding(data) or "utf-8")
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    encoding = _wide_encoding(data)
+    text = data.decode(encoding, "replace") if encoding else data.decode("utf-8", _AS_WINDOWS)
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -64,6 +63,10 @@ def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: 
     return "\n".join("  ".join(map(format, row, formats)).rstrip() for row in cells) if rows else ""
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def iso_utc(instant: datetime) -> str:
     return f"{instant.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
 
@@ -78,3 +81,12 @@ def _wide_encoding(data: bytes) -> str | None:
         if head[offset::2].count(0) > len(head) / 4:
             return encoding
     return None
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are read as Windows wrote them, so a mixed file keeps every letter."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_AS_WINDOWS, _as_windows)

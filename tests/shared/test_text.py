@@ -11,6 +11,10 @@ def test_text_is_the_same_in_every_encoding_and_line_end(encoding):
     assert decode_text("Zähler\r\n5 €\rend\n".encode(encoding)) == "Zähler\n5 €\nend\n"
 
 
+def test_one_letter_saved_by_a_windows_editor_does_not_garble_the_rest():
+    assert decode_text("Müller, ".encode() + "café".encode("cp1252")) == "Müller, café"
+
+
 def test_a_missing_file_and_a_folder_are_the_users_to_mend(tmp_path):
     with pytest.raises(InputError, match="no such file"):
         read_text(tmp_path / "absent")

@@ -14,7 +14,9 @@ from gridfence_shared.meters import Meter
 def sees_export(meter: Meter) -> bool:
     """Whether the file would show export if there were any. One of import alone proves nothing."""
     roles = {channel.role for channel in meter.channels}
-    return bool(roles & {"export", "net", "solar"}) or meter.export_kwh > 0
+    if roles & {"export", "net"} or {"solar", "demand"} <= roles:
+        return True
+    return meter.export_kwh > 0 and "solar" not in roles
 
 
 def judge_meters(

@@ -62,7 +62,7 @@ def write_csv(folder: Path, summary: Row) -> None:
 
 def as_text(summary: Row) -> str:
     rules = summary["rules"]
-    tolerance = f"{rules['tolerance_kva']:g} kVA or {rules['tolerance_share']:.0%} of the export limit"
+    tolerance = f"{rules['tolerance_kva']:g} kVA or {100 * rules['tolerance_share']:g}% of the export limit"
     sites = sorted(
         summary["sites"], key=lambda row: (-row["excess_kwh"], -row["disagreements"], row["compliance"])
     )

@@ -11,18 +11,17 @@ import typer
 
 from gridfence_shared.cli import EXIT_CHECK_FAILED, JsonFlag, print_json
 from gridfence_shared.errors import InputError
-from gridfence_shared.meters import flags
+from gridfence_shared.meters.flags import with_meter_flags
 
 if TYPE_CHECKING:
     from gridfence_central.audit.records import Records
     from gridfence_central.settings import ComplianceSettings
-    from gridfence_shared.meters import Meter
-
-_RULES = ("tolerance_kva", "tolerance_share", "grace_s")
+    from gridfence_shared.meters import Meter, MeterOptions
 
 
+@with_meter_flags
 def audit(
-    context: typer.Context,
+    options: "MeterOptions",
     files: Annotated[list[Path], typer.Argument(metavar="METER_FILE...", help="Revenue meters' files.")],
     central: Annotated[
         Path | None,
@@ -46,29 +45,18 @@ def audit(
         Path | None, typer.Option(metavar="DIR", help="Write the findings there as CSV files.")
     ] = None,
     as_json: JsonFlag = False,
-    timezone: flags.Timezone = None,
-    unit: flags.Unit = None,
-    date_order: flags.DateOrder = None,
-    decimal: flags.Decimal = None,
-    stamps: flags.Stamps = None,
-    cumulative: flags.Cumulative = None,
-    positive: flags.Positive = None,
-    meter: flags.MeterName = None,
-    column: flags.Column = None,
-    interval_minutes: flags.IntervalMinutes = None,
 ) -> None:
     """Judge revenue meters against envelopes, and show where gateways' reports disagree with them."""
     from gridfence_central.audit import output, run_audit
     from gridfence_central.nmis import read_nmis
     from gridfence_shared.config import validate
     from gridfence_shared.meters import read_meters
-    from gridfence_shared.meters.options import options_from_flags
 
-    options = options_from_flags(context.params)
     period = _instant("--start", start, options.timezone), _instant("--end", end, options.timezone)
     if period[0] and period[1] and period[0] >= period[1]:
         raise InputError("--end", "it is not later than --start", "Swap them.")
-    changes = {name: context.params[name] for name in _RULES if context.params[name] is not None}
+    given = {"tolerance_kva": tolerance_kva, "tolerance_share": tolerance_share, "grace_s": grace_s}
+    changes = {name: value for name, value in given.items() if value is not None}
     with _records(central, envelopes) as (records, rules):
         rules = validate(rules.model_dump() | changes, type(rules), Path("gridfence audit"))
         meters = [each for file in files for each in read_meters(file, options)]

@@ -6,11 +6,11 @@ from typing import Any
 
 from gridfence_central.csip.handover import Handover
 from gridfence_central.csip.limits import Limit
-from gridfence_shared.text import aligned, iso_utc
+from gridfence_shared.text import aligned, counted, iso_utc
 
 _MAX_SHOWN = 20
 _UNSAFE = (
-    "envelopes do not allow zero real power over the whole range of Q, so no limits keep a site inside.\n"
+    "zero real power is not allowed over the whole range of Q, so no limits keep the site inside.\n"
     "Narrow the range, or allocate more reactive room."
 )
 
@@ -33,15 +33,15 @@ def summarise(
 
 def as_text(summary: Mapping[str, Any]) -> str:
     count, default_watts = summary["controls"], summary["default_export_watts"]
-    headline = f"{count:,} limits, and a default export limit of {default_watts:,} W."
+    headline = f"{counted(count, 'limit')}, and a default export limit of {default_watts:,} W."
     if "limits" in summary:
         parts = [_table(summary["limits"]), f"{headline} Nothing was sent."]
     else:
-        group = f"Group {summary['group_id']} is up to date for {summary['sites']:,} sites"
-        parts = [f"{headline}\n{group}, after sending {summary['sent']:,} controls."]
+        group = f"Group {summary['group_id']} is up to date for {counted(summary['sites'], 'site')}"
+        parts = [f"{headline}\n{group}, after sending {counted(summary['sent'], 'control')}."]
         parts.append(aligned(("Not reached", "Because"), list(summary["unreached"].items()), text_columns=2))
     if unsafe := summary["unsafe"]:
-        parts.append(f"{len(unsafe):,} {_UNSAFE}\n{_table(unsafe[:_MAX_SHOWN])}")
+        parts.append(f"In {counted(len(unsafe), 'envelope')}, {_UNSAFE}\n{_table(unsafe[:_MAX_SHOWN])}")
     return "\n\n".join(filter(None, parts))
 
 

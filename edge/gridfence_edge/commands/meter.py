@@ -1,38 +1,30 @@
 """`gridfence meter`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from gridfence_shared.cli import JsonFlag, print_json
-from gridfence_shared.meters import flags
+from gridfence_shared.meters.flags import with_meter_flags
+
+if TYPE_CHECKING:
+    from gridfence_shared.meters import MeterOptions
 
 
+@with_meter_flags
 def meter(
-    context: typer.Context,
+    options: "MeterOptions",
     file: Annotated[Path, typer.Argument(metavar="FILE", help="NEM12 or CSV, plain, zipped or gzipped.")],
     as_table: Annotated[
         bool,
         typer.Option("--table", help="Read it as a study does: a table of profiles, prices or voltages."),
     ] = False,
     as_json: JsonFlag = False,
-    timezone: flags.Timezone = None,
-    unit: flags.Unit = None,
-    date_order: flags.DateOrder = None,
-    decimal: flags.Decimal = None,
-    stamps: flags.Stamps = None,
-    cumulative: flags.Cumulative = None,
-    positive: flags.Positive = None,
-    meter: flags.MeterName = None,
-    column: flags.Column = None,
-    interval_minutes: flags.IntervalMinutes = None,
 ) -> None:
     """Say how a meter file is read: its period, energy, channels and gaps."""
     from gridfence_shared.meters import read_meters, read_table, summary
-    from gridfence_shared.meters.options import options_from_flags
 
-    options = options_from_flags(context.params)
     if as_table:
         result, as_text = summary.summarise_table(read_table(file, options)), summary.table_text
     else:

@@ -188,12 +188,12 @@ def _read_dates(dates: list[str], order: str) -> dict[str, float]:
 
 
 def _read_date(text: str, order: str) -> date | None:
-    fields = [text[:4], text[4:6], text[6:]] if text.isdigit() else re.findall(rf"\d+|{_MONTH}", text, re.I)
-    if len(fields[0]) == 4 and fields[0].isdigit():
+    fields = [text[:4], text[4:6], text[6:]] if text.isdecimal() else re.findall(rf"\d+|{_MONTH}", text, re.I)
+    if len(fields[0]) == 4 and fields[0].isdecimal():
         order = "year-first"
-    elif not fields[0].isdigit():
+    elif not fields[0].isdecimal():
         order = "month-first"
-    elif not fields[1].isdigit():
+    elif not fields[1].isdecimal():
         order = "day-first"
     elif order == "year-first" and len(fields[2]) == 4:
         return None
@@ -206,6 +206,6 @@ def _read_date(text: str, order: str) -> date | None:
 
 
 def _field(text: str) -> int:
-    if text.isdigit():
+    if text.isdecimal():
         return int(text)
     return next(number for number, name in enumerate(_MONTHS, start=1) if re.match(name, text, re.I))

@@ -66,8 +66,9 @@ def _headed_by_times(columns: Sequence[Column], source: Source) -> DayColumns | 
         clocks_s[-1] = DAY_S
     ranges = any(re.search(r"-|\u2013|to", label) for label in labels.values())
     marks = source.options.stamps or ("end" if clocks_s.max() == DAY_S else "start")
-    starts_s = np.subtract(clocks_s, length_s if marks == "end" and not ranges else 0, dtype=np.float64)
-    return DayColumns(list(labels), starts_s, length_s, numbered=False) if length_s else None
+    if marks == "end" and not ranges:
+        clocks_s -= length_s
+    return DayColumns(list(labels), clocks_s, length_s, numbered=False) if length_s else None
 
 
 def _headed_by_numbers(columns: Sequence[Column]) -> DayColumns | None:

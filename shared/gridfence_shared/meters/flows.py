@@ -10,9 +10,10 @@ from gridfence_shared.meters.channel import Channel
 from gridfence_shared.meters.grid import Grid, fill, grid_for, note_gaps, place
 from gridfence_shared.meters.meter import ChannelUse, Meter
 from gridfence_shared.meters.roles import Flows, reactive_channels, sort_flows
-from gridfence_shared.meters.source import Source, counted
+from gridfence_shared.meters.source import Source
 from gridfence_shared.meters.table import DAY_S, HOUR_S, Flags, Floats
 from gridfence_shared.meters.vocabulary import Role
+from gridfence_shared.text import counted
 
 _GRID_ROLES = (Role.IMPORT, Role.EXPORT, Role.NET)
 
@@ -72,7 +73,7 @@ def _out_of_service(read: Flags, grid: Grid) -> Flags:
     """The time before a part was fitted and after it was removed. Less than a day of that is a gap."""
     spans = ~np.logical_or.accumulate(read), ~np.logical_or.accumulate(read[::-1])[::-1]
     before, after = (span & (span.sum() * grid.interval_s >= DAY_S) for span in spans)
-    return before | after
+    return np.asarray(before | after)
 
 
 def _add(flows: Sequence[_Flow]) -> _Flow:

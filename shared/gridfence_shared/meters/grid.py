@@ -7,9 +7,10 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from gridfence_shared.meters.channel import Channel
-from gridfence_shared.meters.source import Source, counted, listed
+from gridfence_shared.meters.source import Source, listed
 from gridfence_shared.meters.table import DAY_S, HOUR_S, Flags, Floats, Table
 from gridfence_shared.meters.zones import wall_text
+from gridfence_shared.text import counted
 
 MAX_VALUES = 200_000_000
 

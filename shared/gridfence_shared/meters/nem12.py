@@ -10,9 +10,10 @@ import numpy as np
 from gridfence_shared.meters.cells import numbered_rows, tidy
 from gridfence_shared.meters.channel import Channel
 from gridfence_shared.meters.numerals import to_number
-from gridfence_shared.meters.source import Source, counted, listed
+from gridfence_shared.meters.source import Source, listed
 from gridfence_shared.meters.table import DAY_S, HOUR_S, Flags, Floats
 from gridfence_shared.meters.vocabulary import Role, Unit, unit_of
+from gridfence_shared.text import counted
 
 _OPENING = re.compile(r'^ *"?(?:100"?([,;\t|]) *"?NEM1[23]|200(?:\.0)?"?([,;\t|]).*\n\W*300\W)', re.I | re.M)
 _RECORDS = ("100", "200", "300", "400", "500", "900")
@@ -60,7 +61,7 @@ class Nem12:
                     day = self._add_day(nem_reader, row, details, separator)
                 elif row[0] == "400":
                     _apply_event(nem_reader, row, details, day)
-                elif row[0] not in _RECORDS and details and sum(cell[:1].isdigit() for cell in row) > 20:
+                elif row[0] not in _RECORDS and details and sum(cell[:1].isdecimal() for cell in row) > 20:
                     raise ValueError(f"{listed(row[:1])} is not a kind of NEM12 record")
             except ValueError as error:
                 raise source.fault(str(error), _MEND, line) from None

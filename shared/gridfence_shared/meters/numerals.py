@@ -74,7 +74,7 @@ def _decimal_mark(columns: Sequence[Column], separator: str, source: Source) -> 
         marks |= {
             _evident_mark(digits) for digits in set(numbers).difference(either) if _is_sound(digits)
         } - {""}
-        hundreds = sum(len(digits) == 3 and digits.isdigit() for digits in numbers)
+        hundreds = sum(len(digits) == 3 and digits.isdecimal() for digits in numbers)
         if min(len(either), hundreds) >= _CONVINCING:  # Among 870, 950 and 990, 1,050 comes next.
             marks.add(_OTHER_MARK[either[0][-4]])
         doubtful, beside_hundreds = (
@@ -104,7 +104,7 @@ def to_number(text: str, mark: str) -> float | None:
     whole, _, fraction = digits.partition(
         mark if _EITHER.fullmatch(digits) else _evident_mark(digits) or mark
     )
-    if (whole and not whole.isdigit() and not _GROUPED.fullmatch(whole)) or not f"0{fraction}".isdigit():
+    if (whole and not whole.isdecimal() and not _GROUPED.fullmatch(whole)) or not f"0{fraction}".isdecimal():
         return None
     value = float(f"{parts['sign']}0{re.sub('[.,]', '', whole)}.{fraction}{parts['power'] or ''}")
     return value if abs(value) < _LARGEST else np.nan

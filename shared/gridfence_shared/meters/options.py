@@ -53,9 +53,9 @@ class MeterOptions(Section):
 
 
 def options_from_flags(flags: Mapping[str, object]) -> MeterOptions:
-    """The options among a command's parameters, with any fault put down to its flag."""
+    """The options that a command was given, with any fault put down to its flag."""
     try:
-        return MeterOptions.model_validate({name: flags.get(name) for name in MeterOptions.model_fields})
+        return MeterOptions.model_validate(flags)
     except ValidationError as error:
         fault = error.errors()[0]
     cause = (

@@ -18,6 +18,7 @@ from gridfence_shared.meters.table import Table
 from gridfence_shared.meters.tabular import read_channels
 from gridfence_shared.meters.unpack import read_texts
 from gridfence_shared.meters.vocabulary import Role, unit_of
+from gridfence_shared.text import printable
 
 _EXPECTED = "Give a NEM12 file, or a CSV table with a date and time and a value in each row."
 
@@ -31,7 +32,7 @@ def read_table(path: Path, options: MeterOptions | None = None, *, keys: str = "
     source = Source(path, options or MeterOptions(), keys)
     columns: dict[str, Channel] = {}
     for meter, channels in _select(_read(source), source).items():
-        metered = len(channels) > 1 and any(map(_is_metered, channels))
+        metered = _is_metered(channels)
         flows = [flow for flow in flow_channels(channels, source) if flow.unit] if metered else []
         if flows and is_one_point(flows):
             channels = [_demand(assemble(meter, flows, channels, source), source)]
@@ -110,7 +111,7 @@ def _select(channels: Sequence[Channel], source: Source) -> dict[str, list[Chann
                 (c.meter if option == "meter" and c.meter else c.name).lower() for c in channels
             )
             raise source.fault(
-                f"there is no {option} {wanted!r}", did_you_mean(name, [repr(k)[1:-1] for k in known])
+                f"there is no {option} {wanted!r}", did_you_mean(name, list(map(printable, known)))
             )
         channels = chosen
     by_meter: dict[str, list[Channel]] = {}
@@ -119,8 +120,10 @@ def _select(channels: Sequence[Channel], source: Source) -> dict[str, list[Chann
     return by_meter
 
 
-def _is_metered(channel: Channel) -> bool:
-    return channel.role in (Role.IMPORT, Role.EXPORT) and channel.is_of("active")
+def _is_metered(channels: Sequence[Channel]) -> bool:
+    """Whether these are the channels of a meter, and not homes of which some happen to be named B1 or E1."""
+    roles = {channel.role for channel in channels if channel.is_of("active")}
+    return len(channels) > 1 and Role.IMPORT in roles and (None not in roles or bool(channels[0].meter))
 
 
 def _chosen_flow(channel: Channel, series_in_file: int, source: Source) -> Channel:

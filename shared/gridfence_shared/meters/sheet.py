@@ -21,8 +21,9 @@ from gridfence_shared.meters.cells import (
 )
 from gridfence_shared.meters.dates import is_numeric_stamp, is_stamp
 from gridfence_shared.meters.numerals import is_number
-from gridfence_shared.meters.source import Source, counted, listed
+from gridfence_shared.meters.source import Source, listed
 from gridfence_shared.meters.vocabulary import is_unit, says, words
+from gridfence_shared.text import counted
 
 _SAMPLE_LINES = 120
 _MAX_CELL_LENGTH = 100
@@ -210,5 +211,5 @@ def _carry_right(left: str, cell: str) -> str:
 def _is_figures(cells: list[str]) -> bool:
     """Whether these are values, and not names or the numbers of a day's intervals."""
     return all(map(is_number, cells)) and not (
-        all(cell.isdigit() for cell in cells) and len(set(cells)) == len(cells) > 2
+        all(cell.isdecimal() for cell in cells) and len(set(cells)) == len(cells) > 2
     )

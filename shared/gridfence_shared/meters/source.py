@@ -56,9 +56,5 @@ def listed(names: Iterable[str]) -> str:
     return f"{shown} and {more} more" if more > 0 else shown
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _argument(choice: str) -> str:
     return choice if re.fullmatch(r"[\w+:/.-]+", choice) else repr(choice)

@@ -13,7 +13,7 @@ from gridfence_shared.meters.day_rows import find_day_columns, unroll
 from gridfence_shared.meters.labels import Group, groups, is_label, rows_saying
 from gridfence_shared.meters.numerals import Numbers, is_absent, read_numbers
 from gridfence_shared.meters.registers import differences, is_register, never_falls, rest_together
-from gridfence_shared.meters.source import Source, counted, listed
+from gridfence_shared.meters.source import Source, listed
 from gridfence_shared.meters.spacing import usual_step_s
 from gridfence_shared.meters.table import HOUR_S, Flags, Floats
 from gridfence_shared.meters.timeline import Timeline, build_timeline
@@ -26,6 +26,7 @@ from gridfence_shared.meters.timing import (
     with_zone,
 )
 from gridfence_shared.meters.vocabulary import Role, Unit, role_of, says, unit_of
+from gridfence_shared.text import counted
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from datetime import tzinfo
 
 import numpy as np
 
-from gridfence_shared.meters.source import Source, counted
+from gridfence_shared.meters.source import Source
 from gridfence_shared.meters.spacing import cadence, snap_jitter, usual_step_s
 from gridfence_shared.meters.table import DAY_S, HOUR_S, Flags, Floats, Ints
 from gridfence_shared.meters.timing import Timing
@@ -16,6 +16,7 @@ from gridfence_shared.meters.zones import (
     wall_text,
     zones_repeating,
 )
+from gridfence_shared.text import counted
 
 _MOST_REVISED = 0.25  # Beyond this share, repeated stamps are two series and not corrections.
 

@@ -98,7 +98,7 @@ def with_zone(timing: Timing, series: Sequence[Ints], source: Source) -> Timing:
 
 def is_period_column(column: Column) -> bool:
     """Whether this numbers the intervals of each day."""
-    numbered = len(column.texts) > 1 and all(text.isdigit() and int(text) <= 300 for text in column.texts)
+    numbered = len(column.texts) > 1 and all(text.isdecimal() and int(text) <= 300 for text in column.texts)
     return numbered and says(vocabulary.PERIOD, column.name) and not vocabulary.unit_of(column.name)
 
 

@@ -86,7 +86,8 @@ _ROLES = (
         Role.IMPORT,
         _any_of(
             r"import\w*|from (?:the )?grid|grid (?:in|consum\w*|usage|use)|delivered|purchased?|bought",
-            r"forward|offtake|afname|levering|\w*bezug|prel(?:ev|iev)\w*|soutir\w*|(?:^|(?<=\d ))e\d|1 [789] \d",
+            r"forward|offtake|afname|levering|\w*bezug",
+            r"prel(?:ev|iev)\w*|soutir\w*|(?:^|(?<=\d ))e\d|1 [789] \d",
         ),
     ),
     (Role.NET, _any_of("net|netto|grid|mains|^[pq] k(?:w|var)$")),

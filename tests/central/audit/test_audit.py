@@ -86,7 +86,7 @@ def test_an_estimated_reading_is_no_evidence(meter):
     assert (figures.breach_s, figures.no_data_s, figures.compliance) == (0, 1800, 0.5)
 
 
-@pytest.mark.parametrize("heading", ["import_kw", "kw"])
+@pytest.mark.parametrize("heading", ["import_kw", "kw", "solar_kw"])
 def test_a_meter_that_cannot_see_export_proves_no_compliance(meter, heading):
     audit = run_audit([meter(**{heading: [1, 2]})], on_file(4, 4), RULES)
     assert (audit.passed, audit.sites[0].figures.no_data_s) == (False, 3600)

@@ -54,7 +54,7 @@ def test_limits_that_have_not_ended_reach_the_server_through_a_lost_reply(envoy,
 def test_a_dry_run_sends_nothing_and_fails_where_the_range_of_q_does_not_fit(envoy, tmp_path):
     result = csip(tmp_path, "--envelopes", "day.jsonl", "--dry-run", "--set", "limits.q_max_kvar=3")
     assert (result.returncode, envoy.writes) == (1, [])
-    assert "3 envelopes do not allow zero real power" in result.stdout
+    assert "In 3 envelopes, zero real power is not allowed" in result.stdout
 
 
 def test_a_file_whose_envelopes_have_all_ended_is_a_mistake(envoy, tmp_path):

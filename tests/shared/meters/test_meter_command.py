@@ -1,5 +1,8 @@
+import inspect
 import json
 
+from gridfence_edge.commands.meter import meter
+from gridfence_shared.meters import MeterOptions
 from tests.support.meter_files import instants, nem12_stream, nem12_text, table_text
 from tests.support.processes import run_gridfence
 
@@ -32,6 +35,10 @@ def test_a_doubt_exits_with_2_and_the_flag_that_it_names_gives_inert_text(write)
     assert "4.000" in shown
     assert r"[bold]import\x1b[2J" in shown
     assert "2024-03-13T14:30:00Z  2024-03-13T15:00:00Z" in shown
+
+
+def test_every_option_is_a_flag():
+    assert list(inspect.signature(meter).parameters)[3:] == list(MeterOptions.model_fields)
 
 
 def test_a_flags_bad_value_is_put_down_to_the_flag(write):

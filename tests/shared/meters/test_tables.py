@@ -63,6 +63,11 @@ def test_a_rising_price_is_not_taken_for_a_register(read):
     assert table.column().tolist() == list(range(1000, 1048))
 
 
+def test_loads_that_are_named_like_a_meters_channels_keep_their_own_columns(read):
+    text = table_text("time,e1,b1,c1", instants(4), *[wobble(4)] * 3)
+    assert read(text, reader=read_table, unit="kW").columns == ("e1", "b1", "c1")
+
+
 def test_a_long_table_of_sites_gives_a_column_for_each(read):
     text = table_text("time,site,value", sorted(instants(4) * 2), ["load1", "load2"] * 4, range(8))
     table = read(text, reader=read_table)
