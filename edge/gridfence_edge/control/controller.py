@@ -17,7 +17,7 @@ from gridfence_edge.control.settings import ControlSettings
 from gridfence_edge.control.snapshot import Command, Decision, Snapshot, Wiring
 from gridfence_edge.control.window import Window
 from gridfence_edge.devices import MeterReading
-from gridfence_shared.polygon import HalfPlane, Polygon
+from gridfence_shared.polygon import HalfPlane, Point, Polygon
 
 _MARGIN = 0.004  # Of the plant's rating.
 _SLOW_CYCLE_S = 10.0  # From here on, one cycle's excursion shows in a reporting window's mean.
@@ -32,10 +32,10 @@ class Controller:
 
     def __init__(self, settings: ControlSettings, wiring: dict[str, Wiring]) -> None:
         self._settings, self._wiring = settings, wiring
-        self._tracker = DemandTracker(settings, wiring)
+        self._tracker = DemandTracker(settings)
         self._fleet = Fleet(wiring, settings.cycle_s)
         self._snapshot = Snapshot(0.0, None)
-        self._output = _output(self._snapshot, len(wiring))
+        self._output = _output(self._snapshot, wiring)
         self._faults: list[Fault] = []
         self._testing_meter = False
         self._reactive_until_s = -math.inf
@@ -43,9 +43,11 @@ class Controller:
 
     def observe(self, snapshot: Snapshot) -> MeterReading | None:
         """Take in the cycle's readings. The result is the meter's, if it can be believed."""
-        self._snapshot, self._output = snapshot, _output(snapshot, len(self._wiring))
-        self._tracker.update(snapshot, self._output)
-        self._faults = self._fleet.update(snapshot, watch_sun=not self._testing_meter)
+        self._snapshot, self._output = snapshot, _output(snapshot, self._wiring)
+        self._tracker.update(snapshot.meter, self._output, snapshot.now_s)
+        self._faults = self._fleet.update(
+            snapshot, watch_sun=not self._testing_meter, q_reversed=self._tracker.reactive_is_reversed
+        )
         if self._tracker.fault:
             self._faults.append(self._tracker.fault)
         return self._tracker.meter
@@ -55,7 +57,7 @@ class Controller:
         demand = self._no_load() if known is None else known
         plant, wishes = self._fleet.plant(self._snapshot, demand, guidance, blind=known is None)
         aims = self._aims(limit, plant, demand, window)
-        target, kvars = self._target(plant, limit.aim, aims, wishes.pv_kvar + wishes.battery_kvar)
+        target, kvars = self._target(plant, limit.polygon, aims, wishes.pv_kvar + wishes.battery_kvar)
         self._export_limit_kw = self._export_kw(limit.aim, aims, target, demand)
         limits = budgets(plant, self._export_limit_kw, self._meter_test_kw(plant))
         powers_kw = real_commands(plant, target, kvars, limits, wishes.pv_limit_kw)
@@ -67,7 +69,8 @@ class Controller:
         for unit, p_kw, q_kvar in zip(plant.units, powers_kw, kvars, strict=True):
             commands[unit.name] = Command(p_kw, q_kvar if steering else None)
         self._fleet.commands = commands
-        if known and target.shortfall_kva > _UNAVOIDABLE_KVA:
+        obeyed = all(fault.state != State.DEVICE_DISOBEDIENT for fault in self._faults)
+        if known and obeyed and target.shortfall_kva > _UNAVOIDABLE_KVA:
             self._faults.append(Fault(State.UNAVOIDABLE, "no device can bring the site inside its envelope"))
         measured = known and self._tracker.meter and self._output.complete and not self._tracker.fault
         return Decision(
@@ -92,23 +95,22 @@ class Controller:
         return max(margin_kw - self._output.step_kw / 2, margin_kw / 4)  # Rounding down is a margin too.
 
     def _aims(self, limit: Limit, plant: Plant, demand: Demand, window: Window | None) -> list[HalfPlane]:
-        """The envelope's sides, drawn in by the margin and by whatever is in doubt."""
+        """The sides of the limit to aim for, drawn in by the margin and by whatever is in doubt."""
         steered = any(unit.inject_kvar or unit.absorb_kvar for unit in plant.units)
         aims = _inset(limit.aim, self._margin_kw, steered)
         # The clamp works with the least demand and the most sun, which is the safe side only for export.
         hoped_kw = sum(max(u.wish_kw - u.measured_kw, 0.0) for u in plant.units if not u.is_battery)
-        doubt_kw = demand.high_kw - demand.low_kw + hoped_kw
+        stake_kw = sum(max(u.measured_kw - u.low_kw, 0.0) for u in plant.units if u.is_battery)
+        doubt_kw = demand.high_kw - demand.low_kw + min(hoped_kw, stake_kw)
         drawn_in = [HalfPlane(p, q, bound + min(p, 0.0) * doubt_kw) for p, q, bound in aims]
         cycle_s, ramp = self._settings.cycle_s, self._settings.ramp_percent_per_minute
         if ramp and self._export_limit_kw < math.inf:
             rise_kw = ramp / 100 * self._output.rated_kw * cycle_s / 60
             drawn_in.insert(0, HalfPlane(1.0, 0.0, max(self._export_limit_kw, 0.0) + rise_kw))
         if window and cycle_s >= _SLOW_CYCLE_S and self._tracker.demand:
-            sun_kw = sum(u.measured_kw for u in plant.units if not u.is_battery)
-            charge_kw = -sum(min(u.measured_kw, 0.0) for u in plant.units if u.is_battery)
-            surprises = ((demand.high_kw, demand.kvar), (-min(sun_kw / 2, charge_kw), 0.0))
+            surprises = _surprises(plant, demand, self._tracker.peak)
             drawn_in += [window.repaying(side, surprises, cycle_s) for side in half_planes(limit.polygon)]
-            drawn_in.sort(key=lambda plane: plane.p <= 0)
+            drawn_in.sort(key=lambda plane: -plane.p)
         return drawn_in
 
     def _target(
@@ -131,12 +133,7 @@ class Controller:
         p_kw, q_kvar = target.point
         at_target_kw = max(_most_kw(aims, q_kvar, 1e-6), p_kw)
         meter = self._tracker.meter
-        if meter is not None and meter.q_kvar is not None:
-            q_kvar = meter.q_kvar
-        else:
-            q_kvar = (
-                sum(reading.q_kvar or 0.0 for reading in self._snapshot.converters.values()) - demand.kvar
-            )
+        q_kvar = self._output.kvar - demand.kvar if meter is None or meter.q_kvar is None else meter.q_kvar
         # A side that is nearly a limit on Q alone would turn the meter's noise into large steps of P.
         at_present_kw = _most_kw(half_planes(envelope), within(q_kvar, *envelope.q_range_kvar), 0.1)
         return min(at_target_kw, at_present_kw - self._margin_kw)
@@ -152,15 +149,28 @@ class Controller:
         return test_kw - output_kw + sum(unit.measured_kw for unit in plant.units)
 
 
-def _output(snapshot: Snapshot, device_count: int) -> Output:
+def _output(snapshot: Snapshot, wiring: dict[str, Wiring]) -> Output:
     converters, inverters = snapshot.converters, snapshot.inverters.values()
     return Output(
         sum(reading.p_kw for reading in converters.values()),
+        sum(reading.q_kvar or 0.0 for reading in converters.values()),
         sum(reading.abilities.rated_kw for reading in inverters)
         or sum(reading.abilities.max_discharge_kw for reading in snapshot.batteries.values()),
         sum(reading.abilities.step_kw for reading in inverters),
         tuple(converters),
-        complete=len(converters) == device_count,
+        complete=len(converters) == len(wiring),
+        by_phase=tuple((wiring[name].phase, reading.p_kw) for name, reading in converters.items()),
+    )
+
+
+def _surprises(plant: Plant, demand: Demand, peak: Point) -> tuple[Point, ...]:
+    """How the site may move before the next cycle: no load, the peak load, or cloud on a charging battery."""
+    sun_kw = sum(unit.measured_kw for unit in plant.units if not unit.is_battery)
+    charge_kw = -sum(min(unit.measured_kw, 0.0) for unit in plant.units if unit.is_battery)
+    return (
+        (demand.high_kw, demand.kvar),
+        (demand.low_kw - peak[0], demand.kvar - peak[1]),
+        (-min(sun_kw / 2, charge_kw), 0.0),
     )
 
 

@@ -67,9 +67,13 @@ def real_commands(
     powers = _curtail(plant, powers, limits, [unit.is_battery for unit in plant.units])
 
     # The others make up for an inverter that is slow or deaf. It keeps being told its own share.
-    if any(unit.lagging for unit in plant.units):
-        actual = [max(p, u.measured_kw) if u.lagging else p for u, p in zip(plant.units, powers, strict=True)]
-        covered = _curtail(plant, actual, limits, [u.is_battery or u.lagging for u in plant.units])
+    behind = [u.lagging and u.measured_kw > p for u, p in zip(plant.units, powers, strict=True)]
+    if any(behind):
+        actual = [
+            u.measured_kw if late else p for u, p, late in zip(plant.units, powers, behind, strict=True)
+        ]
+        fixed = [u.is_battery or late for u, late in zip(plant.units, behind, strict=True)]
+        covered = _curtail(plant, actual, limits, fixed)
         powers = list(map(min, powers, covered))
     return [b if u.is_battery else p for u, b, p in zip(plant.units, batteries, powers, strict=True)]
 

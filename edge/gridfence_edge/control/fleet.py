@@ -38,13 +38,14 @@ class Fleet:
         self.suns: dict[str, Sun] = {}
         self.commands: Mapping[str, Command] = {}
 
-    def update(self, snapshot: Snapshot, *, watch_sun: bool) -> list[Fault]:
+    def update(self, snapshot: Snapshot, *, watch_sun: bool, q_reversed: bool) -> list[Fault]:
         """Take in this cycle's readings, and name the devices that are not doing as they are told."""
         for name, inverter in snapshot.inverters.items():
             if watch_sun or name not in self.suns:
                 self.suns[name] = self.suns.get(name, Sun()).after(inverter, snapshot.now_s)
         for name, reading in snapshot.converters.items():
-            if not reading.q_obedient and not self._is_resting(name, "reactive", snapshot.now_s):
+            is_wrong = not reading.q_obedient or (q_reversed and bool(reading.q_kvar))
+            if is_wrong and not self._is_resting(name, "reactive", snapshot.now_s):
                 self._disobeyed_s[name, "reactive"] = snapshot.now_s
         for name, battery in snapshot.batteries.items():
             if not battery.obedient and not self._is_resting(name, "real", snapshot.now_s):
@@ -77,7 +78,8 @@ class Fleet:
         wishes = _policy(guidance, sun_kw, -rest_kw, batteries, ranges, blind)
         offered_kw = sum(unit.high_kw for unit in units)
         if wishes.pv_limit_kw < offered_kw:
-            units = [replace(u, wish_kw=u.high_kw * wishes.pv_limit_kw / offered_kw) for u in units]
+            share = wishes.pv_limit_kw / offered_kw
+            units = [replace(u, wish_kw=max(u.high_kw * share, u.low_kw)) for u in units]
         side = int(wishes.battery_kw > 0)
         reach_kw = sum(each[side] for each in ranges.values())
         for name, reading in batteries.items():
@@ -105,13 +107,14 @@ class Fleet:
         abilities = reading.abilities
         most_kw = abilities.ceiling_kw - (0.0 if partner is None else ranges[names[partner]][0])
         headroom_kw = 0.0 if reading.asleep else HEADROOM * abilities.rated_kw + abilities.step_kw
-        high_kw = min(self.suns[name].available_kw + headroom_kw, most_kw)
+        low_kw = 0.0 if reading.obedient else max(reading.p_kw, 0.0)
+        high_kw = max(min(self.suns[name].available_kw + headroom_kw, most_kw), low_kw)
         told_kw = self.commands[name].p_kw if name in self.commands else math.inf
         return Unit(
             name,
             is_battery=False,
             measured_kw=reading.p_kw,
-            low_kw=0.0,
+            low_kw=low_kw,
             high_kw=high_kw,
             wish_kw=high_kw,
             ceiling_kw=abilities.ceiling_kw,

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from gridfence_edge.control.dispatch import phase_share
 from gridfence_edge.control.faults import Fault, State
 from gridfence_edge.control.settings import ControlSettings
 from gridfence_edge.devices import MeterReading
@@ -14,19 +15,30 @@ _DISTRUST_S = 60.0
 
 
 class Output(NamedTuple):
-    """The real power of the devices that answered in one cycle."""
+    """The power of the devices that answered in one cycle."""
 
     kw: float
+    kvar: float
     rated_kw: float
     step_kw: float
     """The resolution of their limits."""
     devices: tuple[str, ...]
     complete: bool
+    by_phase: tuple[tuple[int | None, float], ...] = ()
+    """Each device's phase and power."""
+
+    def phase_kw(self, phase: int, count: int) -> float:
+        return sum(phase_share(own, phase, count) * kw for own, kw in self.by_phase)
 
     @property
     def clear_step_kw(self) -> float:
         """A change that no working meter can miss."""
         return max(_CLEAR_STEP * self.rated_kw, 0.15)
+
+
+def mirrors(meter_step: float, device_step: float) -> bool:
+    """Whether the meter moved about as far as the devices did, but the other way."""
+    return abs(meter_step + device_step) < 0.15 * abs(device_step)
 
 
 class MeterWatch:
@@ -101,10 +113,9 @@ class MeterWatch:
         """Demand can mirror one step of generation by chance, but hardly several in a row."""
         if abs(moved_kw) < output.clear_step_kw:
             return
-        ratio = meter_step_kw / moved_kw
-        if abs(ratio + 1) < 0.15:
+        if mirrors(meter_step_kw, moved_kw):
             self._reversed_score += 1
-        elif abs(ratio - 1) < 0.15 or not self._reversed:
+        elif mirrors(-meter_step_kw, moved_kw) or not self._reversed:
             self._reversed_score = 0
         self._reversed = self._reversed_score >= _STRIKES
 

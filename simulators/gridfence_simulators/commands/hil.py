@@ -56,6 +56,12 @@ def hil(
             metavar="HOST:PORT", help="Use this broker, not the embedded one.", rich_help_panel=_REAL_TIME
         ),
     ] = None,
+    allow_plaintext: Annotated[
+        bool,
+        typer.Option(
+            "--allow-plaintext", help="Allow a --broker on another machine.", rich_help_panel=_REAL_TIME
+        ),
+    ] = False,
     listen: Annotated[
         str,
         typer.Option(help="The address at which the controller finds the rig.", rich_help_panel=_REAL_TIME),
@@ -70,6 +76,7 @@ def hil(
     as_json: JsonFlag = False,
 ) -> None:
     """Play timelines of envelopes, sun, load and faults against a controller, and judge it."""
+    from gridfence_simulators.demo.broker import outside_broker
     from gridfence_simulators.hil import Rig, load_scenario, run_scenario, shipped_scenarios
     from gridfence_simulators.hil.report import summary, write_trace, write_verdicts
 
@@ -83,7 +90,8 @@ def hil(
     for name in names:  # A fault in the last file must not wait for the others to be played.
         load_scenario(name, changes)
     out.mkdir(parents=True, exist_ok=True)
-    rig = Rig(controller, devices, _address(broker), listen, modbus_port, mqtt_port)
+    outside = outside_broker(broker, allow_plaintext) if broker else None
+    rig = Rig(controller, devices, outside, listen, modbus_port, mqtt_port)
     live = real_time or rig != Rig()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the controller is stopped too.
     if "GRIDFENCE_LOG" not in os.environ:
@@ -121,15 +129,6 @@ def _names(asked: list[str]) -> list[str]:
             repeated, "two scenarios have this name, so their results would clash", "Rename one."
         )
     return names
-
-
-def _address(text: str | None) -> tuple[str, int] | None:
-    if text is None:
-        return None
-    host, _, port = text.rpartition(":")
-    if not (host and port.isdecimal() and 0 < int(port) < 65536):
-        raise InputError(f"--broker {text}", "not an address", "Write it as HOST:PORT.")
-    return host.strip("[]"), int(port)
 
 
 def _describe(verdict: "Verdict") -> str:

@@ -82,13 +82,15 @@ def _laid_over(under: Any, over: Any) -> Any:
 class SimulatedHome:
     """A home whose sun, load and faults follow a scenario."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, source: Path) -> None:
         self.home = Home(scenario.home)
         self._ramps: dict[str, tuple[float, float, float, float]] = {}
         for name in {name for event in scenario.at for name in (*event.faults, event.reboot) if name}:
             if name not in self.home.devices:
                 raise InputError(
-                    "[[at]]", f"there is no device {name!r}", did_you_mean(name, list(self.home.devices))
+                    source,
+                    f"[[at]] names no known device: {name!r}",
+                    did_you_mean(name, list(self.home.devices)),
                 )
 
     def act(self, event: Event, t_s: float) -> None:

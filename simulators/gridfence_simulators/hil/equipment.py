@@ -22,8 +22,8 @@ _BY_HAND = {"sun", "load_kw", "load_kvar", "load_shares", "over_s", "faults", "r
 
 
 class ServedEquipment:
-    def __init__(self, scenario: Scenario, host: str, port: int) -> None:
-        self._plant = SimulatedHome(scenario)
+    def __init__(self, scenario: Scenario, source: Path, host: str, port: int) -> None:
+        self._plant = SimulatedHome(scenario, source)
         self._server = DeviceServer()
         try:
             port = self._server.serve_tcp(self._plant.home, host, port)

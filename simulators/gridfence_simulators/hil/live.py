@@ -4,7 +4,6 @@ import json
 import logging
 import secrets
 import shlex
-import socket
 import subprocess
 import sys
 import time
@@ -23,6 +22,7 @@ from gridfence_shared.files import write_text
 from gridfence_shared.mqtt import Link, MqttSettings
 from gridfence_shared.polygon import Point
 from gridfence_shared.topics import Channel, topic
+from gridfence_simulators.demo.broker import LOOPBACK, embedded_broker
 from gridfence_simulators.hil.bench import Truth, site_table
 from gridfence_simulators.hil.equipment import RealEquipment, ServedEquipment
 from gridfence_simulators.hil.relay import Relay
@@ -31,7 +31,6 @@ from gridfence_simulators.hil.scenario import Event, Scenario
 log = logging.getLogger(__name__)
 
 BY_HAND = "none"
-_LOOPBACK = "127.0.0.1"
 _START_S = 120.0
 _START_BY_HAND_S = 900.0
 _STOP_S = 20.0
@@ -44,9 +43,9 @@ class Rig:
     """A command, in which `{site}` stands for the site file. None runs our edge, and "none" runs nothing."""
     devices: Path | None = None
     """A site file that lists real devices, in place of the scenario's simulated ones."""
-    broker: tuple[str, int] | None = None
+    broker: MqttSettings | None = None
     """A plain broker to use in place of the embedded one."""
-    listen: str = _LOOPBACK
+    listen: str = LOOPBACK
     modbus_port: int = 0
     mqtt_port: int = 0
 
@@ -63,17 +62,16 @@ class LiveBench:
             self._equipment = (
                 RealEquipment(rig.devices, scenario, state_dir)
                 if rig.devices
-                else ServedEquipment(scenario, rig.listen, rig.modbus_port)
+                else ServedEquipment(scenario, source, rig.listen, rig.modbus_port)
             )
             stack.enter_context(closing(self._equipment))
-            self._broker = rig.broker or _embedded_broker(stack)
-            self._relay = stack.enter_context(closing(_relay(rig, self._broker)))
+            broker = rig.broker or stack.enter_context(embedded_broker())
+            self._relay = stack.enter_context(closing(_relay(rig, broker)))
             table = site_table(scenario, self._equipment.tables, state_dir)
-            table["mqtt"] |= {"host": rig.listen, "port": self._relay.port, "allow_plaintext": True}
+            table["mqtt"] = {"host": rig.listen, "port": self._relay.port, "allow_plaintext": True}
             self.site = validate(table, SiteFile, source)
             write_text(self._site_file, _toml(self.site.model_dump(mode="json", exclude_unset=True)))
-            settings = MqttSettings(host=self._broker[0], port=self._broker[1], allow_plaintext=True)
-            self._link = Link(settings, f"gridfence-hil-{secrets.token_hex(4)}")
+            self._link = Link(broker, f"gridfence-hil-{secrets.token_hex(4)}")
             self._resources = stack.pop_all()
 
     def dial(self) -> Link:
@@ -81,7 +79,7 @@ class LiveBench:
 
     def begin(self) -> None:
         if not self._link.wait_connected(10):
-            raise InputError("{}:{}".format(*self._broker), "no MQTT broker answers", "Check --broker.")
+            raise InputError("the broker", self._link.problem or "no answer", "Check that it is running.")
         self._clear_schedule()
         by_hand = self._rig.controller == BY_HAND
         if by_hand:
@@ -167,21 +165,12 @@ def _check_playable(scenario: Scenario, rig: Rig, source: Path) -> None:
         ) from None
 
 
-def _relay(rig: Rig, broker: tuple[str, int]) -> Relay:
+def _relay(rig: Rig, broker: MqttSettings) -> Relay:
     try:
-        return Relay((rig.listen, rig.mqtt_port), broker)
+        return Relay((rig.listen, rig.mqtt_port), (broker.host, broker.port))
     except OSError as error:
         place = f"{rig.listen}:{rig.mqtt_port}"
         raise InputError(place, f"cannot listen here ({error})", "Choose another host or port.") from None
-
-
-def _embedded_broker(stack: ExitStack) -> tuple[str, int]:
-    from iotcore import Broker
-
-    with socket.create_server((_LOOPBACK, 0)) as probe:
-        port = probe.getsockname()[1]
-    stack.enter_context(Broker(port=port, listen=_LOOPBACK, max_payload_size=4_000_000))
-    return _LOOPBACK, port
 
 
 def _toml(table: dict[str, Any]) -> str:

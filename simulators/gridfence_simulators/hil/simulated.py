@@ -12,7 +12,7 @@ from gridfence_edge.daemon.disk import Disk
 from gridfence_edge.daemon.planners import PlannerError
 from gridfence_edge.planning.job import PlanJob
 from gridfence_edge.policy import Plan
-from gridfence_edge.site_file import SiteFile
+from gridfence_edge.site_file import SiteFile, check_runnable
 from gridfence_shared.clock import ManualClock
 from gridfence_shared.config import validate
 from gridfence_shared.polygon import Point
@@ -55,8 +55,9 @@ class _MortalPlanner(InlinePlanner):
 class SimulatedBench:
     def __init__(self, scenario: Scenario, state_dir: Path, source: Path) -> None:
         self.origin = scenario.start
-        self.plant = SimulatedHome(scenario)
+        self.plant = SimulatedHome(scenario, source)
         self.site = validate(site_table(scenario, self.plant.home.settings(), state_dir), SiteFile, source)
+        check_runnable(self.site, source)
         self._clock = ManualClock(scenario.start)
         self._broker = MemoryBroker()
         self._disk, self._planner = _FillableDisk(state_dir), _MortalPlanner()

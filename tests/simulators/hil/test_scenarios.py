@@ -1,0 +1,78 @@
+"""The shipped scenarios pass, and the rig fails a controller that does not deserve to."""
+
+import pytest
+
+from gridfence_edge.control.faults import State
+from gridfence_shared.errors import InputError
+from gridfence_simulators.hil import load_scenario, run_scenario, shipped_scenarios
+
+
+def failures(verdict):
+    return {check.name: check.detail for check in verdict.checks if not check.passed}
+
+
+@pytest.mark.parametrize("name", shipped_scenarios())
+def test_our_edge_passes(name):
+    assert failures(run_scenario(name)) == {}
+
+
+def test_every_state_that_simulated_time_can_reach_is_expected_by_some_scenario():
+    expected = {each.state for name in shipped_scenarios() for each in load_scenario(name).expect}
+    assert set(State) - expected == {State.METER_STALE}
+
+
+@pytest.mark.parametrize(
+    ("name", "sabotage", "failure"),
+    [
+        ("load-rejection", "site.control.dry_run=true", "No avoidable excursion lasts over 3 s"),
+        ("load-rejection", "site.control.dry_run=true", "The schedule at 0 s is accepted"),
+        ("load-rejection", "site.control.margin_kw=0.3", "Export is 0.9 to 1 kW from 33 to 60 s"),
+        ("scheduled-tightening", "site.control.lead_s=0", "No scheduled tightening is exceeded"),
+        ("meter-lost", "site.control.stale_s=40", "The state is meter-lost from 40 to 90 s"),
+        ("lost-contact", "site.telemetry.spool_readings=1", "Telemetry is complete and true from 5 to 170 s"),
+        ("quick-check", "home.meter.faults.gain=0.8", "Telemetry is complete and true from 5 to 20 s"),
+    ],
+)
+def test_a_sabotaged_controller_fails_the_check_that_is_meant_to_catch_it(name, sabotage, failure):
+    assert failure in failures(run_scenario(name, overrides=(sabotage,)))
+
+
+def play(tmp_path, text):
+    (tmp_path / "s.toml").write_text(f"duration_s = 30\n{text}")
+    return run_scenario(tmp_path / "s.toml")
+
+
+def test_export_that_only_a_deaf_inverter_causes_is_not_held_against_the_controller(tmp_path):
+    home = "home = { sun = 1, inverter = [{ faults = { ignores_commands = true } }] }"
+    verdict = play(tmp_path, f"at = [{{ t_s = 0, export_kw = 1 }}]\n{home}")
+    assert verdict.samples[-1].truth.p_kw == pytest.approx(5)
+    assert verdict.passed
+
+
+def test_a_schedule_binds_only_from_when_it_can_reach_the_controller(tmp_path):
+    events = '{ t_s = 0, broker = "down" }, { t_s = 1, export_kw = 0.5 }, { t_s = 20, broker = "up" }'
+    verdict = play(tmp_path, f"at = [{events}]\nhome = {{ sun = 1, inverter = [{{}}] }}")
+    assert [round(excursion.start_s) for excursion in verdict.excursions] == [20]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("at = [{ t_s = 1, export = 2 }]", "'export_kw'"),
+        ("at = [{ t_s = 31, sun = 1 }]", "would never happen"),
+        ("at = [{ t_s = 1, faults.inverter.offline = true }]", "'inverter1'"),
+        ("at = [{ t_s = 1, faults.meter.ofline = true }]", "'offline'"),
+        ('at = [{ t_s = 1, spoil = "older" }]', "belong to a schedule"),
+        ("at = [{ t_s = 1, load_shares = [1, 0, 0] }]", "load_shares"),
+        ("at = [{ t_s = 1, envelopes = [{ from_s = 0, to_s = 9 }] }]", "export_kw or vertices"),
+        ("expect = [{ from_s = 0, to_s = 9 }]", "nothing is expected"),
+        ("expect = [{ from_s = 0, to_s = 9, export_kw = [2, 1] }]", "lower bound first"),
+        ("site.control.cycle = 1", "'cycle_s'"),
+        ("site.mqtt = 1", "not a table"),
+        ("home = {}", "no device to control"),
+    ],
+)
+def test_a_faulty_scenario_is_refused_with_its_mend(tmp_path, text, words):
+    with pytest.raises(InputError, match=r"s\.toml") as raised:
+        play(tmp_path, text)
+    assert words in str(raised.value)
