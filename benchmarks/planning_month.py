@@ -1,6 +1,6 @@
 """Ten homes run over a measured month under each way of controlling them.
 
-python -m benchmarks.planning_month [--homes 10] [--first-day 92] [--days 31] [--replan-hours 6]
+python -m benchmarks.planning_month [--cases 1 2 3] [--homes 10] [--first-day 92] [--replan-hours 6]
 """
 
 import argparse
@@ -128,9 +128,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in (("homes", 10), ("first-day", 92), ("days", 31), ("replan-hours", 6)):
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--cases", type=int, nargs="+", default=range(1, len(CASES) + 1))
     options = parser.parse_args()
     timeline, replan_steps = days_from(options.first_day, options.days), 2 * options.replan_hours
-    for case in CASES:
+    for case in (CASES[number - 1] for number in options.cases):
         print(f"\n{case.tariff}, {case.room}\n")
         print("| Control | Clamp | Bill | Curtailed kWh | Outside | Worst kVA | Homes worse off |")
         print("|---|---|---|---|---|---|---|")

@@ -1,6 +1,6 @@
 """Sizing on typical days against the robust LP of the whole year: time, memory, and the cost of its sizes.
 
-python -m benchmarks.planning_sizing [--homes 10] [--step-minutes 60]
+python -m benchmarks.planning_sizing [--homes 1 2 3] [--step-minutes 60]
 """
 
 import argparse
@@ -52,14 +52,14 @@ def alone(*arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--homes", type=int, default=10)
+    parser.add_argument("--homes", type=int, nargs="+", default=range(1, 11))
     parser.add_argument("--step-minutes", type=int, default=60)
     options = parser.parse_args()
     print(
         "| Home | Sizes: kW, kW, kWh | LP's sizes | LP's cost | Excess | Time s | LP s | Ratio | MB | LP MB |"
     )
     print("|---|---|---|---|---|---|---|---|---|---|")
-    for home in range(options.homes):
+    for home in (number - 1 for number in options.homes):
         sizes, _, time_s, peak_mb = alone(typical, home, 60 * options.step_minutes)
         best, least, lp_s, lp_mb = alone(whole, home, 60 * options.step_minutes)
         cost = alone(whole, home, 60 * options.step_minutes, sizes)[1]

@@ -1,4 +1,4 @@
-"""The time of one plan once loaded, against the same problem in CVXPY, and the cost of rounding its binaries.
+"""The time of one plan once loaded, by each route to the solver, and the cost of rounding its binaries.
 
 python -m benchmarks.planning_speed
 """
@@ -46,8 +46,8 @@ def expected(home, timeline, polygon):
 
 
 def timings():
-    print("| Intervals | Envelope | Whole plan s | Its programmes s | One programme in CVXPY s |")
-    print("|---|---|---|---|---|")
+    print("| Intervals | Envelope | Whole plan s | Through CVXPY s | Direct s | Reference form s |")
+    print("|---|---|---|---|---|---|")
     for step_s in (1800, 300):
         timeline = days_from(SUMMER_DAY, 1, step_s)
         for name, polygon in SHAPES.items():
@@ -56,12 +56,13 @@ def timings():
                 for t in timeline.starts_s
             ]
             horizon = expected(0, timeline, polygon)
-            whole_s = median_s(partial(plan_envelopes, site(), envelopes, SYSTEM, history(0)), 7)
-            solve_s = median_s(partial(plan_day, horizon, SYSTEM), 7)
-            cvxpy_s = median_s(partial(reference_cost, horizon, SYSTEM), 3)
-            print(
-                f"| {len(envelopes)} | {name} | {whole_s:.3f} | {solve_s:.3f} | {cvxpy_s:.2f} |", flush=True
+            whole_s = median_s(partial(plan_envelopes, site(), envelopes, SYSTEM, history(0)), 5)
+            cvxpy_s, direct_s = (
+                median_s(partial(plan_day, horizon, SYSTEM, direct=d), 5) for d in (False, True)
             )
+            reference_s = median_s(partial(reference_cost, horizon, SYSTEM), 1)
+            times = " | ".join(f"{time_s:.3f}" for time_s in (whole_s, cvxpy_s, direct_s, reference_s))
+            print(f"| {len(envelopes)} | {name} | {times} |", flush=True)
 
 
 def rounding_gaps():

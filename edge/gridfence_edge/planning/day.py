@@ -20,10 +20,15 @@ _REQUEST_HEADROOM = 0.05
 """As a share of the inverters' ratings: room for a control loop that lags, and for sun beyond the box."""
 
 
-def plan_day(horizon: Horizon, system: System, objective: Objective = "cost") -> Operation:
-    """The best affine policy that holds every limit throughout the box. There always is one."""
+def plan_day(
+    horizon: Horizon, system: System, objective: Objective = "cost", *, direct: bool = True
+) -> Operation:
+    """The cheapest affine policy found that holds every limit throughout the box. There always is one.
+
+    `direct` skips CVXPY, which saves time over thousands of plans.
+    """
     aim = prepared(horizon, objective)
-    solve = partial(solve_day, system=system, end_value=stored_energy_value(aim, system))
+    solve = partial(solve_day, system=system, end_value=stored_energy_value(aim, system), direct=direct)
     if system.has_battery or (aim.sell > aim.buy).any():
         # The forecast alone is a good guide to the battery's direction, unless a corner depends on it.
         guide = settle_prices(aim if needs_battery(aim, system).any() else aim.certain(), solve)
@@ -49,7 +54,12 @@ def stored_energy_value(horizon: Horizon, system: System) -> float:
 
 
 def solve_day(
-    horizon: Horizon, system: System, end_value: float, directions: Directions | None = None
+    horizon: Horizon,
+    system: System,
+    end_value: float,
+    directions: Directions | None = None,
+    *,
+    direct: bool = True,
 ) -> Operation:
     """One linear programme. With no `directions` it is a relaxation, and bounds the true cost from below."""
     program = Program()
@@ -64,7 +74,7 @@ def solve_day(
     if system.has_battery:
         _bound_energy(program, block, horizon, system)
         program.add_cost(block.stored_kwh[-1:] * -end_value)
-    return Operation.of(block, program.solve(), horizon)
+    return Operation.of(block, program.solve(direct=direct), horizon)
 
 
 def _bound_energy(program: Program, block: SiteBlock, horizon: Horizon, system: System) -> None:

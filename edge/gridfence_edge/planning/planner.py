@@ -69,7 +69,7 @@ def plan_envelopes(
         prices_over(timeline, settings),
     )
     horizon = Horizon.of(timeline.hours, view.forecast, prices.buy, prices.sell, [s.polygon for s in spans])
-    operation = plan_day(horizon, system, settings.planning.objective)
+    operation = plan_day(horizon, system, settings.planning.objective, direct=False)
     plan = as_plan(settings.site, spans, operation, settings.planning.objective, view.guessed)
     return plan.model_copy(update={"notes": (*plan.notes, *notes, *view.notes, *prices.notes, *files.notes)})
 

@@ -1,9 +1,10 @@
-"""Sparse linear programmes, written a vector of rows at a time and handed straight to Clarabel.
+"""Sparse linear programmes, written a vector of rows at a time and solved by Clarabel.
 
-CVXPY takes longer to compile a day plan than Clarabel takes to solve it, and is a heavy import for a
-gateway. `reference.py` states the same problem in CVXPY, and the tests hold the two together.
+A site's own plan goes through CVXPY, in matrix form, which compiles quickly. Sizing and bulk studies hand the
+same matrices to Clarabel directly. `reference.py` states the problem separately, term by term, as a check.
 """
 
+import warnings
 from dataclasses import dataclass
 
 import clarabel
@@ -14,6 +15,15 @@ from scipy import sparse
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.intp]
+
+
+_CLARABEL_SETTINGS = {
+    "verbose": False,
+    "tol_gap_abs": 1e-7,
+    "tol_gap_rel": 1e-7,
+    "direct_solve_method": "qdldl",
+    "iterative_refinement_enable": False,
+}
 
 
 class SolverError(RuntimeError):
@@ -109,11 +119,13 @@ class Program:
         """Break ties with a cost of weight times square, for each weighted variable."""
         self._squares.append(variables)
 
-    def solve(self) -> Solution:
+    def solve(self, *, direct: bool = True) -> Solution:
+        """The optimum, through CVXPY unless `direct`."""
         equalities, inequalities = self._rows(self._equalities), self._rows(self._inequalities)
         costs = self._totals(self._costs)
         scale = np.median(np.abs(costs[costs != 0])) if costs.any() else 1.0  # The currency must not matter.
-        x = _by_clarabel(self._totals(self._squares) / scale, costs / scale, equalities, inequalities)
+        route = _by_clarabel if direct else _by_cvxpy
+        x = route(self._totals(self._squares) / scale, costs / scale, equalities, inequalities)
         if x is None:
             x = _by_highs(costs / scale, equalities, inequalities)
         return Solution(x, float(costs @ x + sum(terms.constant.sum() for terms in self._costs)))
@@ -144,12 +156,28 @@ class _Rows:
     bounds: Floats
 
 
+def _by_cvxpy(squares: Floats, costs: Floats, equalities: _Rows, inequalities: _Rows) -> Floats | None:
+    import cvxpy as cp
+
+    x = cp.Variable(len(costs))
+    rows = [equalities.matrix @ x == equalities.bounds] if len(equalities.bounds) else []
+    rows += [inequalities.matrix @ x <= inequalities.bounds] if len(inequalities.bounds) else []
+    ties = (
+        cp.quad_form(x, sparse.diags_array(squares, format="csc"), assume_PSD=True) if squares.any() else 0.0
+    )
+    problem = cp.Problem(cp.Minimize(costs @ x + ties), rows)
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # The status says as much.
+            problem.solve(solver=cp.CLARABEL, **_CLARABEL_SETTINGS)
+    except cp.SolverError:
+        return None
+    return np.array(x.value) if problem.status == cp.OPTIMAL else None
+
+
 def _by_clarabel(squares: Floats, costs: Floats, equalities: _Rows, inequalities: _Rows) -> Floats | None:
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = 1e-7
-    settings.direct_solve_method = "qdldl"
-    settings.iterative_refinement_enable = False
+    for name, value in _CLARABEL_SETTINGS.items():
+        setattr(settings, name, value)
     result = clarabel.DefaultSolver(
         sparse.diags_array(2 * squares, format="csc"),
         costs,

@@ -1,4 +1,4 @@
-"""The day plan as the paper states it, in CVXPY: slow, plain, and a check on the fast form.
+"""The day plan as the paper states it, in CVXPY: slow, plain, and a check on the matrix form.
 
 No limit gives way here, so a site that cannot hold its envelope has an infinite cost.
 """

@@ -54,10 +54,10 @@ def situations(draw):
 
 
 @settings(max_examples=120)
-@given(situations(), systems, st.sampled_from(["cost", "throughput"]))
-def test_every_limit_holds_at_every_corner_whatever_the_site(situation, system, objective):
+@given(situations(), systems, st.sampled_from(["cost", "throughput"]), st.booleans())
+def test_every_limit_holds_at_every_corner_whatever_the_site(situation, system, objective, direct):
     horizon, shapes = situation
-    assert_holds(plan_of(plan_day(horizon, system, objective)), system, shapes)
+    assert_holds(plan_of(plan_day(horizon, system, objective, direct=direct)), system, shapes)
 
 
 @given(situations(), systems)
@@ -197,6 +197,15 @@ def test_the_currency_makes_no_difference():
     dollars = day(polygon=SLANTED, buy=np.where(hours_of(24) > 15, 0.5, 0.2))
     rupiah = replace(dollars, buy=dollars.buy * 1e4, sell=dollars.sell * 1e4)
     assert plan_day(rupiah, HOME).p_kw == pytest.approx(plan_day(dollars, HOME).p_kw, abs=0.02)
+
+
+@pytest.mark.parametrize("system", [HOME, System(pv_kw=6.6, pv_reactive=False), System()])
+def test_cvxpy_and_the_direct_call_give_the_same_plan(system, monkeypatch):
+    monkeypatch.delattr(program, "_by_highs")
+    horizon = day(polygon=SLANTED, buy=np.where(hours_of(24) > 15, 0.5, 0.2))
+    direct, modelled = (plan_day(horizon, system, direct=direct) for direct in (True, False))
+    assert modelled.objective == pytest.approx(direct.objective, abs=1e-5)
+    assert modelled.p_kw == pytest.approx(direct.p_kw, abs=0.01)
 
 
 def test_the_simplex_method_takes_over_if_the_interior_point_method_fails(monkeypatch):

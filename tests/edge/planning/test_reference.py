@@ -1,4 +1,4 @@
-"""The fast form against the paper's own, stated separately in CVXPY."""
+"""The matrix form against the paper's own, stated separately term by term."""
 
 import numpy as np
 import pytest
@@ -30,7 +30,7 @@ def cost_of(operation, end_value):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_fast_form_the_corner_form_and_the_dual_form_agree(seed):
+def test_the_matrix_form_the_corner_form_and_the_dual_form_agree(seed):
     horizon = random_horizon(seed, "negative" if seed % 2 else "ordinary")
     system = SYSTEM.model_copy(update={"pv_reactive": seed != 2, "inverter_kva": 4.0 + seed})
     corners = reference_cost(horizon, system, 0.1)
