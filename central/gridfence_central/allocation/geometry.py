@@ -15,11 +15,16 @@ DECIMALS = 4
 MAX_CORNERS = 12
 _BLOCK_VALUES = 1_000_000
 _CUT_KVA = 1e-7
-_NEGLIGIBLE_AREA = 2e-4
 
 
 def use(gradient: Complexes, points: Complexes) -> Reals:
     return gradient.real * points.real + gradient.imag * points.imag
+
+
+def joint_use(gradient: Complexes, scenarios: Complexes) -> Reals:
+    """Scenarios by rows: the use of all sites together."""
+    real = gradient.real.dtype
+    return np.asarray(scenarios.astype(gradient.dtype, order="C").view(real) @ gradient.view(real).T)
 
 
 def box(low: Complexes, high: Complexes) -> Complexes:
@@ -52,7 +57,7 @@ def support(gradient: Complexes, region: Complexes) -> Reals:
 
 
 def box_support(gradient: Complexes, low: Complexes, high: Complexes) -> Reals:
-    p, q = gradient.real, gradient.imag
+    p, q, low, high = gradient.real, gradient.imag, low.astype(gradient.dtype), high.astype(gradient.dtype)
     return np.maximum(p * low.real, p * high.real) + np.maximum(q * low.imag, q * high.imag)
 
 

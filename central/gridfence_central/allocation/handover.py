@@ -12,7 +12,7 @@ import numpy as np
 from gridfence_central.allocation.geometry import DECIMALS, as_polygons, as_region, box, support
 from gridfence_central.allocation.outline import cut_to_shares
 from gridfence_central.allocation.result import IntervalAllocation
-from gridfence_central.allocation.rows import LEAST_ROOM, Rows, inherited_stress
+from gridfence_central.allocation.rows import GUARD, LEAST_ROOM, Rows, inherited_stress
 from gridfence_central.allocation.search import Finding, search
 from gridfence_central.allocation.secure import certificate, overload_flags
 from gridfence_central.allocation.situation import Situation
@@ -42,7 +42,9 @@ def hand_over(
     overlaps = (new.intersection(before) or _ORIGIN for new, before in zip(wanted.polygons, old, strict=True))
     polygons, finding = found or (tuple(overlaps), inherited)
     flags = wanted.certificate.flags
-    if (inherited.stress > Rows(situation, inherited_stress(situation)).allowed).any():
+    if not inherited.converged:
+        flags += ("reserved: the power flow does not converge within envelopes still in use",)
+    elif (inherited.stress > Rows(situation, inherited_stress(situation)).allowed + GUARD).any():
         flags += overload_flags(situation.limits, inherited, "reserved: envelopes still in use can break")
     cores = as_polygons(box(terms.core_low, terms.core_high))
     if cut := sum(

@@ -5,6 +5,7 @@ import json
 import tempfile
 from collections.abc import Iterable
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -66,7 +67,7 @@ def _watts_down(kw: float) -> float:
 
 def _stamps(part: Allocation) -> list[tuple[str, str]]:
     edges = [edge.isoformat().replace("+00:00", "Z") for edge in (*part.window.starts, part.window.end)]
-    return list(zip(edges, edges[1:], strict=False))
+    return list(pairwise(edges))
 
 
 def _envelope_texts(part: Allocation) -> Iterable[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gridfence_central.allocation.geometry import DECIMALS, as_polygons, box, simplify, support, use
 from gridfence_central.allocation.outline import binding_limits, cut_to_shares
-from gridfence_central.allocation.programme import Capacity, Claims, SolverError, best_mix
+from gridfence_central.allocation.programme import Capacity, Claims, Programme, SolverError
 from gridfence_central.allocation.result import Certificate, IntervalAllocation
 from gridfence_central.allocation.shares import divide, ideal_fractions
 from gridfence_central.allocation.terms import Terms
@@ -40,14 +40,14 @@ def find_optimum(a: Complexes, b: Reals, terms: Terms, method: Method) -> Optimu
     p_kw, kvar = np.stack([terms.high.real, terms.low.real], axis=1), terms.high.imag * terms.reactive
     points = np.hstack([p_kw + 1j * side * kvar[:, None] for side in (0, -1, 1)])
     gain_kw = points.real - _KVAR_COST * np.abs(points.imag)
-    claims = Claims(points, gain_kw, np.zeros(len(kvar)), terms.weight, np.outer(terms.high.real, _STEPS))
+    claims = Claims(points, gain_kw, 0j * kvar, 0 * kvar, terms.weight, np.outer(terms.high.real, _STEPS))
     own_use = _uncontrolled_use(a, terms).sum(axis=1)
     try:
-        mix, relaxed = best_mix(claims, Capacity(a, b - own_use), method.objective), False
+        mix, relaxed = Programme(claims, Capacity(a, b - own_use)).best_mix(method.objective), False
     except SolverError:
         b = np.maximum(b, own_use)
-        mix, relaxed = best_mix(claims, Capacity(a, b - own_use), method.objective), True
-    return Optimum((mix.weights * points).sum(axis=1), b, relaxed)
+        mix, relaxed = Programme(claims, Capacity(a, b - own_use)).best_mix(method.objective), True
+    return Optimum(mix.points, b, relaxed)
 
 
 def paper_shares(a: Complexes, optimum: Optimum, terms: Terms, fractions: Reals) -> Reals:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 
-from gridfence_central.allocation.geometry import use
+from gridfence_central.allocation.geometry import blocks, use
 from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 from gridfence_central.study.file import Objective
 
-_FEASIBLE = 1e-6
+FEASIBLE = 1e-6
 """As a fraction of a row's room."""
 _LEAST_ROOM = 1e-5
 _MAX_MIN_SLACK = 1e-4
@@ -30,6 +30,8 @@ class Claims:
     """Claims by options."""
     gain_kw: Reals
     """Claims by options."""
+    anchor: Complexes
+    """Each claim's point when it takes no option. It costs nothing."""
     held_kw: Reals
     """What each claim has before any option."""
     weight: Reals
@@ -45,56 +47,67 @@ class Capacity:
     paid: Reals | None = None
     """Rows by claims: use that is already counted. If given, an option costs only its use beyond that."""
 
-    def cost(self, rows: Indices | slice, claims: Indices, points: Complexes) -> Reals:
-        cost = use(self.gradient[rows][:, claims], points)
-        return cost if self.paid is None else np.maximum(cost - self.paid[rows][:, claims], 0)
+    def cost(self, rows: Indices | slice, points: Complexes) -> Reals:
+        """Rows by claims by options."""
+        cost = use(self.gradient[rows, :, None], points.astype(self.gradient.dtype))
+        return cost if self.paid is None else np.maximum(cost - self.paid[rows, :, None], 0)
+
+    def filled(self, points: Complexes) -> Reals:
+        """By row, with one point for each claim."""
+        parts = (
+            self.cost(rows, points[:, None]).sum(axis=(1, 2)) for rows in blocks(len(self.room), len(points))
+        )
+        return np.concatenate([np.zeros(0), *parts])
 
 
 class Mix(NamedTuple):
-    weights: Reals
-    """Claims by options."""
+    points: Complexes
+    """By claim."""
     tight: Mask
     """The rows that are full, which are a good start for a similar problem."""
 
 
-def best_mix(claims: Claims, capacity: Capacity, objective: Objective, start: Mask | None = None) -> Mix:
-    model = _Model(claims, capacity)
-    if start is not None:
-        model.add_capacity(np.flatnonzero(start))
-    if objective == "fair":
-        model.reward_logarithm()
-    else:
-        if objective == "max-min":
-            model.fill_levels()
-        model.reward_gain()
-    return model.solve()
+class Programme:
+    _FOCUS = 3
+    """How strongly the worst rows are preferred when rows are added."""
 
-
-class _Model:
     def __init__(self, claims: Claims, capacity: Capacity) -> None:
         self._claims, self._capacity = claims, capacity
         self._count, width = claims.points.shape
-        self._owner = np.arange(self._count).repeat(width)
         self._options = np.arange(claims.points.size).reshape(self._count, width)
         self._scale = 1 / np.maximum(np.abs(capacity.room), _LEAST_ROOM)
         self._present = np.zeros(len(capacity.room), bool)
         self._highs = highspy.Highs()
         self._highs.setOptionValue("output_flag", False)
         self._highs.setOptionValue("presolve", "off")
+        self._highs.setOptionValue("simplex_iteration_limit", 20_000 + 40 * self._options.size)
         self._add_columns(np.zeros(self._options.size), np.ones(self._options.size))
         self._add_rows(self._options, np.ones(self._options.shape), -np.inf, 1.0)
 
-    def add_capacity(self, rows: Indices) -> None:
-        cost = self._capacity.cost(rows, self._owner, self._claims.points.ravel()) * self._scale[rows, None]
+    def best_mix(self, objective: Objective, start: Mask | None = None) -> Mix:
+        """`start` marks rows that are likely to bind."""
+        if start is not None:
+            self._add_capacity(np.flatnonzero(start))
+        if objective == "fair":
+            self._reward_logarithm()
+        else:
+            if objective == "max-min":
+                self._fill_levels()
+            self._reward_gain()
+        return self._solve()
+
+    def _add_capacity(self, rows: Indices) -> None:
+        cost = self._capacity.cost(rows, self._claims.points).reshape(len(rows), self._options.size)
+        cost = cost * self._scale[rows, None]
         columns = np.broadcast_to(self._options.ravel(), cost.shape)
         self._add_rows(columns, cost, -np.inf, self._capacity.room[rows] * self._scale[rows])
         self._present[rows] = True
 
-    def reward_gain(self) -> None:
+    def _reward_gain(self) -> None:
         worth = (self._claims.gain_kw * self._claims.weight[:, None]).ravel()
         self._highs.changeColsCost(len(worth), self._options.ravel().astype(np.int32), -worth)
 
-    def reward_logarithm(self) -> None:
+    def _reward_logarithm(self) -> None:
         """A concave, piecewise-linear logarithm: its steps fill in order without being told to."""
         claims = self._claims
         edges = np.hstack([np.zeros((self._count, 1)), claims.steps_kw])
@@ -104,7 +117,7 @@ class _Model:
         values = np.hstack([claims.gain_kw, -np.ones(steps.shape)])
         self._add_rows(np.hstack([self._options, steps]), values, 0.0, np.inf)
 
-    def fill_levels(self) -> None:
+    def _fill_levels(self) -> None:
         """Raise every claim to a common level, hold those that can go no higher, and repeat for the rest."""
         claims = self._claims
         (level,) = self._add_columns(np.array([-float(self._count)]), np.array([np.inf]))
@@ -113,7 +126,7 @@ class _Model:
         rising = self._add_rows(columns, values, -claims.held_kw, np.inf)
         first = rising[0]
         while len(rising):
-            self.solve()
+            self._solve()
             solution = self._highs.getSolution()
             reached_kw = solution.col_value[level] * (1 - _MAX_MIN_SLACK) * claims.weight - claims.held_kw
             price = np.abs(solution.row_dual)[rising]
@@ -124,22 +137,29 @@ class _Model:
             rising = rising[~blocked]
         self._highs.changeColCost(level, 0.0)
 
-    def solve(self) -> Mix:
+    def _solve(self) -> Mix:
         while True:
-            weights = self._run()
-            taken = np.flatnonzero(weights > 1e-12)
-            cost = self._capacity.cost(slice(None), self._owner[taken], self._claims.points.ravel()[taken])
-            cost *= weights[taken]
-            excess = (cost.sum(axis=1) - self._capacity.room) * self._scale
-            broken = np.flatnonzero((excess > _FEASIBLE) & ~self._present)
-            if not len(broken):
-                return Mix(weights.reshape(self._options.shape), self._present & (excess > -0.02))
-            # Neighbouring rows are much alike, so add only the one that each option would feel most.
-            blame = np.abs(cost[broken])
-            blame *= (self._scale[broken] * (excess[broken] / excess.max()) ** 4 / (1 + excess[broken]))[:, None]
-            self.add_capacity(broken[np.unique(blame.argmax(axis=0))])
+            points = self._run()
+            excess = self._excess(points)
+            if not self._add_broken(points, excess):
+                return Mix(points, self._present & (excess > -0.04))
 
-    def _run(self) -> Reals:
+    def _excess(self, points: Complexes) -> Reals:
+        return (self._capacity.filled(points) - self._capacity.room) * self._scale
+
+    def _add_broken(self, points: Complexes, excess: Reals) -> bool:
+        """Neighbouring rows are much alike, so add only the one that each claim would feel most."""
+        broken = np.flatnonzero((excess > FEASIBLE) & ~self._present)
+        if not len(broken):
+            return False
+        over = excess[broken]
+        urgency = self._scale[broken] * (over / over.max()) ** self._FOCUS / (1 + over)
+        blame = np.abs(self._capacity.cost(broken, points[:, None])[..., 0])
+        blame *= urgency[:, None]
+        self._add_capacity(broken[np.unique(blame.argmax(axis=0))])
+        return True
+
+    def _run(self) -> Complexes:
         self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             self._highs.clearSolver()  # A warm start can stall where a cold one does not.
@@ -147,7 +167,9 @@ class _Model:
             self._highs.run()
         if (status := self._highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
             raise SolverError(self._highs.modelStatusToString(status))
-        return np.array(self._highs.getSolution().col_value[: self._options.size]).clip(0, 1)
+        weights = np.array(self._highs.getSolution().col_value)[self._options].clip(0, 1)
+        anchor = self._claims.anchor
+        return anchor + (weights * (self._claims.points - anchor[:, None])).sum(axis=1)
 
     def _add_columns(self, cost: Reals, upper: Reals) -> Indices:
         first, none = self._highs.getNumCol(), np.zeros(0, np.int32)

@@ -49,6 +49,13 @@ class Allocation:
         return np.array([[polygon.p_range_kw[1] for polygon in each.polygons] for each in self.intervals])
 
     @property
+    def unity_export_kw(self) -> Reals:
+        """Intervals by sites: the furthest export with no reactive power, or zero if there is none."""
+        return np.array(
+            [[(shape.p_range_at(0) or (0, 0))[1] for shape in each.polygons] for each in self.intervals]
+        )
+
+    @property
     def import_kw(self) -> Reals:
         return 0.0 - np.array(
             [[polygon.p_range_kw[0] for polygon in each.polygons] for each in self.intervals]

@@ -4,20 +4,23 @@ For each face near its limit every player goes to its worst vertex. The AC solut
 gradient, and so new vertices, until they settle.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridfence_central.allocation.geometry import use
+from gridfence_central.allocation.geometry import joint_use, use
 from gridfence_central.allocation.situation import Situation, Solved
 from gridfence_central.network.arrays import Complexes, Indices, Reals
 
 _BATCH = 48
 _STEPS = (1.0, 1.0, 1.0, 0.5)
 """Vertices that never settle straddle a maximum on an edge, which the half step finds."""
-_SETTLED = 2e-6
+_SETTLED = 5e-6
 _NEAR = 1e-3
-_TILT = np.exp(0.08j)
+_TILTS = (-0.1, 0.1)
+MANY_TILTS = (-0.4, -0.2, -0.1, -0.03, 0.03, 0.1, 0.2, 0.4)
+"""In radians."""
 
 
 @dataclass
@@ -33,10 +36,14 @@ class Finding:
 
 
 def search(
-    situation: Situation, region: Complexes, allowed: Reals, extra: Complexes | None = None
+    situation: Situation,
+    region: Complexes,
+    allowed: Reals,
+    extra: Complexes | None = None,
+    tilts: Sequence[float] = _TILTS,
 ) -> Finding:
     """The worst stresses while each site is anywhere in its set. `extra` are more scenarios to try."""
-    climber = _Climber(situation, region, allowed)
+    climber = _Climber(situation, region, allowed, tilts)
     if extra is not None:
         climber.visit(extra)
     limits = situation.limits
@@ -60,10 +67,7 @@ def search(
         corners, solved = climber.climb(limits.limit_of[faces[batch]], gradient[batch])
         # A face is cleared by a solved scenario that is nearly its own worst, and well within its limit.
         limit = limits.limit_of[faces[pending]]
-        gap = (
-            reach[pending]
-            - corners.astype(np.complex64).view(np.float32) @ gradient[pending].view(np.float32).T
-        )
+        gap = reach[pending] - joint_use(gradient[pending], corners)
         seen = limits.face_stress(faces[pending], solved.quantities[:, limits.quantity[limit]])
         estimate = (seen + (1 + 2 * limits.nonlinearity) * gap).min(axis=0)
         pending = pending[estimate + _NEAR + 0.1 * doubt[pending] > allowed[limit]]
@@ -71,7 +75,10 @@ def search(
 
 
 class _Climber:
-    def __init__(self, situation: Situation, region: Complexes, allowed: Reals) -> None:
+    def __init__(
+        self, situation: Situation, region: Complexes, allowed: Reals, tilts: Sequence[float]
+    ) -> None:
+        self._tilts = tilts
         self._situation, self._region, self._allowed = situation, region, allowed
         self.finding = Finding(situation.limits.stress(situation.idle.quantities[0]))
 
@@ -94,20 +101,25 @@ class _Climber:
         for number, step in enumerate(_STEPS):
             if not solved.converged.all():
                 break
+            if number:  # Of a limit's several starts, only those near the best go on.
+                stress = situation.limits.stress(solved.quantities)[np.arange(len(limit)), limit]
+                best = np.flatnonzero(stress > self.finding.stress[limit] - _NEAR / 4)
+                if not len(best):
+                    break
+                limit, corners, solved = limit[best], corners[best], solved.only(best)
             stress, gradient = situation.tangents(limit, solved)
-            excess = stress - self._allowed[limit]
             target = situation.worst_corners(gradient, self._region)
             gain = use(gradient, target - corners).sum(axis=1)
-            near = excess + 3 * gain > -_NEAR
+            near = stress + 3 * gain > self._allowed[limit] - _NEAR
             moving = np.flatnonzero(near & (gain > _SETTLED))
             corners = (corners + step * (target - corners))[moving]
             if number == 0:
                 # An edge along a share is level in the linear model, so either end may be the worse in AC.
-                tilted = np.vstack([gradient[near] * _TILT, gradient[near] / _TILT])
+                level = np.flatnonzero(near & ~situation.limits.is_current[limit])
+                tilted = np.vstack([gradient[level] * np.exp(1j * tilt) for tilt in self._tilts])
                 corners = np.vstack([corners, situation.worst_corners(tilted, self._region)])
-                moving = np.concatenate([moving, *[np.flatnonzero(near)] * 2])
+                moving = np.concatenate([moving, np.tile(level, len(self._tilts))])
             if not len(moving):
                 break
             limit, solved = limit[moving], self.visit(corners, solved.voltage[moving])
         return first_corners, first
-

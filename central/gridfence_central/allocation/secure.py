@@ -43,7 +43,7 @@ def allocate_securely(situation: Situation, terms: Terms, method: Method) -> Int
     kernel, region, finding = found
     cut = (kernel.core_low != terms.core_low) | (kernel.core_high != terms.core_high)
     if cut.any():
-        flags += (f"cores shrunk: the demand or firm export of {cut.sum()} sites does not fit",)
+        flags += (f"cores shrunk: demand or firm export does not fit at {cut.sum()} of {len(cut)} sites",)
     limit = rows.limit
     return IntervalAllocation(
         as_polygons(region),
@@ -86,7 +86,7 @@ def _best_kernel(rows: Rows, terms: Terms, method: Method) -> Kernel:
     rows.cover(box(terms.low, terms.high), stride=3)
     kernel = choose_kernel(rows, terms, method, None, 0)
     for spread in _SPREADS:
-        region = kernel.region(terms.reactive)
+        region = kernel.region(terms, method.corridor)
         rows.cover(region)
         rows.refresh(region)
         kernel = choose_kernel(rows, terms, method, kernel, spread)
@@ -95,7 +95,7 @@ def _best_kernel(rows: Rows, terms: Terms, method: Method) -> Kernel:
 
 def _polygons(rows: Rows, kernel: Kernel, terms: Terms, method: Method, slack_shared: float) -> Complexes:
     """The vertices as they will be published."""
-    inner = kernel.region(terms.reactive)
+    inner = kernel.region(terms, method.corridor)
     if not slack_shared:
         return np.round(inner, DECIMALS)
     low = np.where(terms.reactive, terms.low, terms.low.real + 1j * kernel.core_low.imag)

@@ -9,6 +9,8 @@ from gridfence_central.allocation.limits import SIDES, Limits
 from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 from gridfence_central.study import Forecast
 
+_STEP_PU = 2e-5
+"""The error is about a tenth of the last step, which is far inside the margins."""
 INSCRIBED = np.cos(np.pi / SIDES)
 
 
@@ -19,6 +21,9 @@ class Solved(NamedTuple):
     voltage: Complexes
     quantities: Complexes
     converged: Mask
+
+    def only(self, rows: Indices | Mask) -> "Solved":
+        return Solved(self.kva[rows], self.voltage[rows], self.quantities[rows], self.converged[rows])
 
 
 class Screened(NamedTuple):
@@ -57,10 +62,13 @@ class Situation:
     def solve(self, players_kva: Complexes, start: Complexes | None = None) -> Solved:
         circuit = self.limits.circuit
         kva = self._fixed_kva + self.limits.to_ports(players_kva)
-        voltage, converged = circuit.power_flow(kva, self._source_pu, self._start if start is None else start)
+        start = self._start if start is None else start
+        voltage, converged = circuit.power_flow(kva, self._source_pu, start, _STEP_PU)
         return Solved(kva, voltage, circuit.quantities(kva, self._source_pu, voltage), converged)
 
-    def tangents(self, limit: Indices, solved: Solved, faces: Indices | None = None) -> tuple[Reals, Complexes]:
+    def tangents(
+        self, limit: Indices, solved: Solved, faces: Indices | None = None
+    ) -> tuple[Reals, Complexes]:
         """One limit's stress in each scenario, and its exact gradient by player.
 
         Given `faces`, a current is measured along its face and not by its magnitude.
@@ -71,7 +79,9 @@ class Situation:
         if faces is not None:
             direction = np.where(limits.is_current[limit], limits.direction[faces], direction)
         stress = ((phasor * np.conj(direction)).real - limits.bound[limit]) * limits.scale[limit]
-        by_port = limits.circuit.gradients(quantity, direction * limits.scale[limit], solved.kva, solved.voltage)
+        by_port = limits.circuit.gradients(
+            quantity, direction * limits.scale[limit], solved.kva, solved.voltage
+        )
         return stress, limits.from_ports(by_port)
 
     def worst_corners(self, gradient: Complexes, region: Complexes) -> Complexes:

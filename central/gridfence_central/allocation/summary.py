@@ -11,7 +11,7 @@ from gridfence_central.allocation.result import Allocation
 class Summary:
     def __init__(self, site_count: int) -> None:
         self.intervals = self.flagged = self.certified = 0
-        self._hours = 0.0
+        self._hours = self._unity_kwh = 0.0
         self._export_kwh, self._import_kwh = np.zeros(site_count), np.zeros(site_count)
         self._extremes: list[float] = [np.nan] * 3
         self._binding: Counter[str] = Counter()
@@ -21,6 +21,7 @@ class Summary:
         self.intervals += part.window.count
         self._hours += part.window.count * part.window.hours
         self._export_kwh += part.export_kw.sum(axis=0) * part.window.hours
+        self._unity_kwh += float(part.unity_export_kw.sum()) * part.window.hours
         self._import_kwh += part.import_kw.sum(axis=0) * part.window.hours
         for start, interval in zip(part.window.starts, part.intervals, strict=True):
             found = interval.certificate
@@ -42,6 +43,7 @@ class Summary:
             "sites": len(self._export_kwh),
             "intervals": self.intervals,
             "export_kwh": round(float(self._export_kwh.sum()), 1),
+            "unity_export_kwh": round(self._unity_kwh, 1),
             "import_kwh": round(float(self._import_kwh.sum()), 1),
             "least_site_export_kw": round(float(self._export_kwh.min()) / self._hours, 3),
             "certified_intervals": self.certified,

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridfence_central.allocation.geometry import box, box_support, truncate
-from gridfence_central.allocation.programme import Capacity, Claims, best_mix
+from gridfence_central.allocation.lumped import programme_for
+from gridfence_central.allocation.programme import Capacity, Claims
 from gridfence_central.allocation.rows import Rows
 from gridfence_central.allocation.terms import Terms
-from gridfence_central.network.arrays import Complexes, Mask, Reals
+from gridfence_central.network.arrays import Complexes, Reals
 from gridfence_central.study.file import Method
 
 _FIRST_ANGLES = np.radians([-55.0, -35.0, -17.0, 0.0, 25.0])
@@ -31,12 +32,17 @@ class Kernel:
     targets: Complexes
     """Export and perhaps import, by sites."""
 
-    def region(self, reactive: Mask) -> Complexes:
-        """A site without reactive control must be able to reach its targets at any Q of its core."""
-        points = [box(self.core_low, self.core_high)]
-        for q_kvar in (self.core_low.imag, self.core_high.imag)[: 1 if reactive.all() else 2]:
-            points.append(np.where(reactive, self.targets, self.targets.real + 1j * q_kvar).T)
-        return np.hstack(points)
+    def region(self, terms: Terms, corridor: float) -> Complexes:
+        """Each target is a range of Q: a corridor to steer within, or else whatever the demand's Q may be."""
+        width = corridor * np.abs(self.targets.real)
+        low = np.where(
+            terms.reactive, np.maximum(self.targets.imag - width, terms.low.imag), self.core_low.imag
+        )
+        high = np.where(
+            terms.reactive, np.minimum(self.targets.imag + width, terms.high.imag), self.core_high.imag
+        )
+        ends = [(self.targets.real + 1j * q_kvar).T for q_kvar in (low, high)]
+        return np.hstack([box(self.core_low, self.core_high), *ends])
 
 
 def choose_kernel(rows: Rows, terms: Terms, method: Method, last: Kernel | None, spread: float) -> Kernel:
@@ -64,13 +70,16 @@ def choose_kernel(rows: Rows, terms: Terms, method: Method, last: Kernel | None,
     claims = Claims(
         points * sign[:, None],
         points.real - base_kw[:, None] - _KVAR_COST * np.abs(points.imag),
+        base_kw * sign + 0j,
         np.where(sign > 0, base_kw, 0),
         np.concatenate([terms.weight, terms.weight * method.import_weight][:sides]),
         _steps(most_kw - base_kw, None if around is None else around.real - base_kw, spread),
     )
-    capacity = Capacity(np.tile(gradient, sides), spare, np.tile(paid, sides))
-    weights, rows.tight = best_mix(claims, capacity, method.objective, rows.tight)
-    targets = (base_kw + (weights * (points - base_kw[:, None])).sum(axis=1)) * sign
+    widening = np.abs(gradient.imag) * (method.corridor * terms.reactive).astype(np.float32)
+    capacity = Capacity(
+        np.hstack([gradient + widening, gradient - widening][:sides]), spare, np.tile(paid, sides)
+    )
+    targets, rows.tight = programme_for(claims, capacity).best_mix(method.objective, rows.tight)
     return Kernel(low, high, targets.reshape(sides, -1))
 
 
@@ -115,9 +124,19 @@ def _fitted_cores(gradient: Complexes, room: Reals, terms: Terms) -> tuple[Compl
     """The cores shrunk fairly towards (0, 0). Firm export and demand shrink apart."""
     low, high = terms.core_low, terms.core_high
     uses = np.hstack([np.maximum(gradient.real * high.real, 0), box_support(gradient, low, 1j * high.imag)])
-    ones = np.ones((uses.shape[1], 1))
-    claims = Claims(ones + 0j, ones, 0 * ones[:, 0], np.tile(terms.weight, 2), ones * _CORE_STEPS)
-    export, demand = best_mix(claims, Capacity(uses + 0j, room), "fair").weights.reshape(2, -1)
+    # Two options: as far as the forecast, which is nearly all of the worth, and the whole band.
+    parts = np.array([[1.0, 1.0], [terms.forecast_part, 1.0]]).repeat(len(low), axis=0)
+    none, ones = np.zeros(len(parts)), np.ones(len(parts))
+    claims = Claims(
+        parts + 0j,
+        np.outer(ones, [0.999, 1]),
+        none + 0j,
+        none,
+        np.tile(terms.weight, 2),
+        np.outer(ones, _CORE_STEPS),
+    )
+    mix = programme_for(claims, Capacity(uses + 0j, room, 0 * uses)).best_mix("fair")
+    export, demand = mix.points.real.reshape(2, -1)
     return _scaled(low, demand, demand), _scaled(high, export, demand)
 
 

@@ -52,6 +52,8 @@ class Terms:
     high: Complexes
     core_low: Complexes
     core_high: Complexes
+    forecast_part: float
+    """How far out in its core a site's forecast demand lies."""
     firm_export_kw: Reals
     reactive: Mask
     weight: Reals
@@ -85,6 +87,7 @@ def interval_terms(case: Case, energised: Mask, demand_kva: Complexes, bounds: R
         high_kw + 1j * np.where(sites.reactive, kvar, core_high.imag),
         core_low,
         core_high,
+        1 / (1 + case.study.demand.uncertainty),
         firm_kw,
         sites.reactive,
         sites.weight,

@@ -11,7 +11,7 @@ from gridfence_central.allocation.allocator import single_threaded
 from gridfence_central.allocation.geometry import as_region
 from gridfence_central.allocation.limits import Limits
 from gridfence_central.allocation.rows import inherited_stress
-from gridfence_central.allocation.search import Finding, search
+from gridfence_central.allocation.search import MANY_TILTS, Finding, search
 from gridfence_central.allocation.situation import Situation
 from gridfence_central.network.arrays import Complexes, Reals
 from gridfence_central.study import Case, Window
@@ -149,7 +149,7 @@ def _examine(situation: Situation, region: Complexes) -> tuple[Finding, Reals]:
         bar = np.concatenate(
             [np.full_like(each, each.max(initial=-1)) for each in (finding.stress[k] for k in limits.kinds)]
         )
-        again = search(situation, region, bar)
+        again = search(situation, region, bar, tilts=MANY_TILTS)
         finding = Finding(np.maximum(finding.stress, again.stress), again.converged)
     return finding, inherited
 

@@ -29,7 +29,7 @@ def allocate(
     from gridfence_central.allocation.summary import Summary
     from gridfence_central.study import load_case, load_study
 
-    _check_output(out)
+    _check_output(out, study)
     case = load_case(load_study(study, overrides))
     window = case.window()
     case.check_forecast(window)
@@ -54,16 +54,21 @@ def allocate(
         print("\n".join(_lines(result)))
 
 
-def _check_output(out: Path) -> None:
+def _check_output(out: Path, study: Path) -> None:
     from gridfence_shared.errors import InputError
 
-    if out.is_dir() or out.suffix.lower() not in (".jsonl", ".csv"):
-        raise InputError(out, "--out must name a .jsonl or a .csv file", "Try envelopes.jsonl.")
+    if out.exists() and (not out.is_file() or out.resolve() == study.resolve()):
+        raise InputError(
+            out, "--out cannot replace this", "Name a file such as envelopes.jsonl or limits.csv."
+        )
 
 
 def _lines(result: dict[str, Any]) -> Iterator[str]:
     yield "Wrote {out}: {sites} sites, {intervals} intervals, {method} method.".format_map(result)
-    yield "Room: {export_kwh} kWh of export and {import_kwh} kWh of import.".format_map(result)
+    yield "Export room: {export_kwh} kWh, or {unity_export_kwh} kWh with no reactive power.".format_map(
+        result
+    )
+    yield "Import room: {import_kwh} kWh.".format_map(result)
     yield "The least-served site may export {least_site_export_kw} kW on average.".format_map(result)
     if result["v_max_pu"] is not None:
         yield "Worst case in AC: {v_min_pu:.4f} to {v_max_pu:.4f} pu, loading {loading:.1%}.".format_map(

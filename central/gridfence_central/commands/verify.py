@@ -67,7 +67,8 @@ def _lines(verdict: "Verdict") -> Iterator[str]:
     else:
         yield f"FAIL: the search of {verdict.intervals} intervals found {len(verdict.breaches)} breaches."
     if verdict.loading is not None:
-        yield f"Worst case: {verdict.v_min_pu:.4f} to {verdict.v_max_pu:.4f} pu, loading {verdict.loading:.1%}."
+        volts = f"{verdict.v_min_pu:.4f} to {verdict.v_max_pu:.4f} pu"
+        yield f"Worst case: {volts}, loading {verdict.loading:.1%}."
     if verdict.overloaded_intervals:
         yield f"Other customers alone break a limit in {verdict.overloaded_intervals} intervals."
     for each in verdict.breaches[:_BREACHES_SHOWN]:

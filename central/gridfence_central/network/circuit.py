@@ -16,12 +16,12 @@ from scipy import sparse
 from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 from gridfence_central.network.sweep import Sweep
 
-TOLERANCE_PU = 1e-6
+_STEP_PU = 1e-6
 _MAX_ITERATIONS = 120
 _DENSE_PORTS = 400
 """Up to here, a dense product is quicker than a sparse solve."""
 _SOLVED_TOGETHER = 32
-_GRADIENT_ITERATIONS = 3
+_GRADIENT_ITERATIONS = 2
 
 
 class _Impedance(NamedTuple):
@@ -64,16 +64,16 @@ class Circuit:
         return self._impedance.to_quantities(currents)
 
     def observe(self, currents: Complexes, observer: Any) -> Complexes:
-        """What port currents add to any linear functions of the node voltages. It is slower than `response`."""
+        """What port currents add to any linear functions of the node voltages. `response` is quicker."""
         blocks = np.array_split(currents, -(-len(currents) // _SOLVED_TOGETHER))
         return np.vstack([(observer @ self.node_volts(self._injector @ block.T)).T for block in blocks])
 
     def power_flow(
-        self, kva: Complexes, source_pu: Reals, start: Complexes | None = None
+        self, kva: Complexes, source_pu: Reals, start: Complexes | None = None, step_pu: float = _STEP_PU
     ) -> tuple[Complexes, Mask]:
         """Port voltages under constant powers (scenarios by ports), and which scenarios converged.
 
-        The fixed point of `v = v0 + Z conj(s / v)`.
+        The fixed point of `v = v0 + Z conj(s / v)`, until no voltage moves by `step_pu`.
         """
         no_load = np.broadcast_to(source_pu @ self.no_load[:, : self.port_count], kva.shape)
         voltage = no_load if start is None else start
@@ -83,8 +83,7 @@ class Circuit:
             for _ in range(_MAX_ITERATIONS):
                 previous, voltage = voltage, self._impedance.to_ports(np.conj(kva / voltage))
                 voltage += no_load
-                step = (voltage - previous).view(float)
-                settled = np.einsum("ij,ij->i", step, step) < TOLERANCE_PU**2 * min(self.port_count, 25)
+                settled = np.abs((voltage - previous).view(float)).max(axis=1) < step_pu
                 if 2 * settled.sum() >= len(live):
                     result[live[settled]], converged[live[settled]] = voltage[settled], True
                     live, kva, no_load, voltage = (each[~settled] for each in (live, kva, no_load, voltage))
@@ -134,7 +133,10 @@ class Circuit:
         to_quantities = Sweep.of_inverse(self._factors, self._injector, self.observer)
         from_quantities, every = to_quantities.transposed(), np.arange(self.observer.shape[0])
         return _Impedance(
-            to_ports, to_ports.transposed(), to_quantities, lambda rows: from_quantities(rows[:, None] == every)
+            to_ports,
+            to_ports.transposed(),
+            to_quantities,
+            lambda rows: from_quantities(rows[:, None] == every),
         )
 
 

@@ -22,10 +22,53 @@ _ARRAY_FILE = re.compile(rf"\s*((?:sng|dbl)?file)\s*=\s*({_TOKEN})(.*)", re.IGNO
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 
 _CIRCUIT_COMMANDS = frozenset(
-    ["allocateloads", "buildy", "calcvoltagebases", "clear", "close", "disable", "enable", "interpolate", "makebuslist", "open", "reconductor", "reduce", "remove", "reprocessbuses", "setbusxy", "setkvbase", "setloadandgenkv"]
+    [
+        "allocateloads",
+        "buildy",
+        "calcvoltagebases",
+        "clear",
+        "close",
+        "disable",
+        "enable",
+        "interpolate",
+        "makebuslist",
+        "open",
+        "reconductor",
+        "reduce",
+        "remove",
+        "reprocessbuses",
+        "setbusxy",
+        "setkvbase",
+        "setloadandgenkv",
+    ]
 )
 _CIRCUIT_OPTIONS = frozenset(
-    ["%normal", "algorithm", "allocationfactors", "allowduplicates", "basefrequency", "cfactors", "cktmodel", "controlmode", "defaultbasefrequency", "earthmodel", "frequency", "genmult", "keepload", "loadmodel", "loadmult", "longlinecorrection", "maxcontroliter", "maxiterations", "miniterations", "numallociterations", "reduceoption", "tolerance", "voltagebases", "zmag"]
+    [
+        "%normal",
+        "algorithm",
+        "allocationfactors",
+        "allowduplicates",
+        "basefrequency",
+        "cfactors",
+        "cktmodel",
+        "controlmode",
+        "defaultbasefrequency",
+        "earthmodel",
+        "frequency",
+        "genmult",
+        "keepload",
+        "loadmodel",
+        "loadmult",
+        "longlinecorrection",
+        "maxcontroliter",
+        "maxiterations",
+        "miniterations",
+        "numallociterations",
+        "reduceoption",
+        "tolerance",
+        "voltagebases",
+        "zmag",
+    ]
 )
 _CURVES = ("loadshape", "tshape", "priceshape", "xycurve", "growthshape", "spectrum")
 _RECORDERS = ("monitor", "energymeter")
@@ -168,13 +211,15 @@ class ScriptReader:
                 self._select(_unquote(value))
 
     def _select(self, element: str) -> None:
-        if '"' in element:
-            raise InputError(self._place, f"the name {element!r} holds a quotation mark", "Rename it.")
-        self._element = element if "." in element else f"{self._element.partition('.')[0]}.{element}"
+        named = element if "." in element else f"{self._element.partition('.')[0]}.{element}"
+        # With no class, the engine would guess one, which might not be the one that was checked.
+        if not re.fullmatch(r'\w+\.[^"]+', named):
+            raise InputError(self._place, f"{element!r} does not name an element", "Write it as class.name.")
+        self._element = named
 
     def _edit(self, verb: str, parameters: list[_Parameter]) -> Command:
         """Every edit names its element, so the engine cannot apply it to a class that was not checked."""
-        element = self._element
+        self._select(element := self._element)
         kind = element.partition(".")[0].lower()
         if kind == "circuit":
             self._element = "vsource.source"

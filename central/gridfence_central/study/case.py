@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cache
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -25,7 +26,7 @@ _VALUES_CHECKED_TOGETHER = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """Everything that allocation needs. It holds no live OpenDSS state, and can be sent to another process."""
+    """Everything that allocation needs. It holds no live OpenDSS state, so it can be pickled."""
 
     study: Study
     feeder: Feeder
@@ -164,8 +165,13 @@ def _load_feeder(study: Study) -> Feeder:
         network.feeder, source_pu=source_pu, taps=network.taps, existing_der=network.existing_der
     )
     for note in feeder.notes:
-        log.warning("%s: %s", network.feeder, note)
+        _warn_once(f"{network.feeder}: {note}")
     return feeder
+
+
+@cache
+def _warn_once(text: str) -> None:
+    log.warning("%s", text)
 
 
 def _hours_into_year(local: datetime) -> float:
@@ -192,4 +198,4 @@ def _means(
         when = (window.start + int(row) * window.interval).isoformat()
         cause = f"the forecast has gaps: the first is in column {table.columns[columns[column]]!r} at {when}"
         raise InputError(table.path, cause, f"Fill them in, or {otherwise}.")
-    return part.values[:, columns]
+    return part.values[:, columns].round(8)  # So that the rounding of a mean never depends on the window.

@@ -9,6 +9,7 @@ from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_
 
 from gridfence_shared.config import ExistingFile, Section, ZoneName, load_toml, resolve_path, validate
 from gridfence_shared.config import apply_override as apply_override
+from gridfence_shared.messages import SiteName
 from gridfence_shared.meters.options import MeterOptions
 
 Kilo = Annotated[float, Field(ge=0, le=1e6)]
@@ -117,8 +118,8 @@ class Participants(Terms):
     sites: Literal["all"] | tuple[str, ...] | float = "all"
     seed: Annotated[int, Field(ge=0)] | None = None
     split_phase: bool = False
-    groups: dict[str, Annotated[tuple[str, ...], Field(min_length=1)]] = {}
-    site: dict[str, Terms] = {}
+    groups: dict[SiteName, Annotated[tuple[str, ...], Field(min_length=1)]] = Field(default_factory=dict)
+    site: dict[str, Terms] = Field(default_factory=dict)
     own_der: bool = False
     requests: ExistingFile | None = None
 
@@ -139,6 +140,7 @@ class Method(Section):
     objective: Objective = "fair"
     shares: ShareRule = "equal"
     import_weight: Annotated[float, Field(ge=0, le=1e3)] = 0.25
+    corridor: Annotated[float, Field(ge=0, le=1)] = 0.05
     rho: Annotated[int, Field(ge=2, le=64)] = 4
 
 
@@ -149,6 +151,8 @@ class Study(Section):
     solar: Solar = Solar()
     participants: Participants = Participants()
     allocation: Method = Method()
+    assessment: dict[str, Any] = Field(default_factory=dict)
+    """Read and checked by `gridfence assess`."""
 
     _path: Path = PrivateAttr(Path("study"))
 

@@ -58,7 +58,7 @@ class Sites:
         return np.add.reduceat(per_customer[..., self.members], firsts, axis=-1)
 
     def inject(self, site_kva: Any, demand_kva: Complexes) -> Complexes:
-        """Every customer's injection when sites export `site_kva` (..., sites) and the rest draw their demand.
+        """Every customer's injection when sites export `site_kva` (..., sites) and the rest draw demand.
 
         A site of several loads keeps the imbalance between their demands.
         """
@@ -163,6 +163,6 @@ def _terms(study: Study, name: str, own: Terms, file_kva: complex) -> dict[str, 
     terms = firm | defaults | given
     for key, value in firm.items():
         if value > terms[limit := key.replace("firm", "max")]:
-            cause = f"participants: the limits of {name} cross: {key} is {value:g} and {limit} is {terms[limit]:g}"
+            cause = f"the limits of {name} cross: {key} is {value:g} and {limit} is {terms[limit]:g}"
             raise InputError(study.path, cause, f"Lower {key}, or raise {limit}.")
     return terms
