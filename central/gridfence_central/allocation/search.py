@@ -11,7 +11,7 @@ import numpy as np
 
 from gridfence_central.allocation.geometry import joint_use, use
 from gridfence_central.allocation.situation import Situation, Solved
-from gridfence_central.network.arrays import Complexes, Indices, Reals
+from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 
 _BATCH = 48
 _STEPS = (1.0, 1.0, 1.0, 0.5)
@@ -41,13 +41,19 @@ def search(
     allowed: Reals,
     extra: Complexes | None = None,
     tilts: Sequence[float] = _TILTS,
+    among: Mask | None = None,
 ) -> Finding:
-    """The worst stresses while each site is anywhere in its set. `extra` are more scenarios to try."""
+    """The worst stresses while each site is anywhere in its set.
+
+    `extra` are more scenarios to try, and `among` marks the only limits that need climbing.
+    """
     climber = _Climber(situation, region, allowed, tilts)
     if extra is not None:
         climber.visit(extra)
     limits = situation.limits
-    faces, predicted, doubt, _ = situation.screen(region, allowed)
+    faces, predicted, doubt, _ = situation.screen(
+        region, allowed, True if among is None else among[limits.limit_of]
+    )
     order = np.argsort(allowed[limits.limit_of[faces]] - predicted, kind="stable")
     faces, predicted, doubt = faces[order], predicted[order], doubt[order]
     if not len(faces):

@@ -1,29 +1,37 @@
 """The secure method for one interval: targets, shares, polygons, and certification in AC."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 
-from gridfence_central.allocation.geometry import DECIMALS, as_polygons, box, simplify, support, use
+from gridfence_central.allocation.geometry import (
+    DECIMALS,
+    as_polygons,
+    as_region,
+    box,
+    simplify,
+    support,
+    use,
+)
 from gridfence_central.allocation.limits import Limits
 from gridfence_central.allocation.outline import binding_limits, cut_to_shares
 from gridfence_central.allocation.programme import SolverError
 from gridfence_central.allocation.result import Certificate, IntervalAllocation
-from gridfence_central.allocation.rows import Rows, inherited_stress
+from gridfence_central.allocation.rows import MARGIN, Rows, inherited_stress
 from gridfence_central.allocation.search import Finding, search
 from gridfence_central.allocation.shares import divide, ideal_fractions
 from gridfence_central.allocation.situation import Situation
-from gridfence_central.allocation.targets import Kernel, choose_kernel, shrunk
+from gridfence_central.allocation.targets import Kernel, choose_kernel, draw_back
 from gridfence_central.allocation.terms import Terms
 from gridfence_central.network.arrays import Complexes
 from gridfence_central.study.file import Method
 
 log = logging.getLogger(__name__)
 
-_SPREADS = (0.15, 0.04)
-_SLACK_SHARED = (0.9, 0.8, 0.6, 0.3, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-"""For each attempt at certification, the part of a row's slack that the polygons may spread into."""
+_CANDIDATE_SPREADS = (0.15, 0.04)
+_SPREAD_BEYOND_KERNEL = (0.9, 0.9, 0.7, 0.4, *[0.0] * 8)
+"""For each attempt at certification: how much of the way from its centre to its shares a polygon may go."""
+_ATTEMPTS_BY_TANGENTS = 6
 
 
 def allocate_securely(situation: Situation, terms: Terms, method: Method) -> IntervalAllocation:
@@ -69,47 +77,60 @@ def overload_flags(limits: Limits, inherited: Finding, opening: str) -> tuple[st
 
 def _certified_region(rows: Rows, terms: Terms, method: Method) -> tuple[Kernel, Complexes, Finding] | None:
     kernel = _best_kernel(rows, terms, method)
-    for attempt, slack_shared in enumerate(_SLACK_SHARED):
-        region = _polygons(rows, kernel, terms, method, slack_shared)
-        finding = search(rows.situation, region, rows.allowed)
+    low = np.where(terms.reactive, terms.low, terms.low.real + 1j * kernel.core_low.imag)
+    high = np.where(terms.reactive, terms.high, terms.high.real + 1j * kernel.core_high.imag)
+    rings, finding = box(low, high), None
+    for attempt, spread in enumerate(_SPREAD_BEYOND_KERNEL):
+        region = _polygons(rows, kernel, rings, terms, method, spread)
+        finding = _search_within(rows, region, finding)
         if finding.is_within(rows.allowed):
             return kernel, region, finding
-        rows.cut_off(finding, overshoot=0.25 * 2**attempt - 0.25)
-        if not finding.witnesses or attempt >= 6:
-            terms, kernel = shrunk(terms, 0.6), replace(kernel, targets=0.6 * kernel.targets)
-        kernel = choose_kernel(rows, terms, method, kernel, 0)
+        rows.cut_off(finding, overshoot=0.2 * 2**attempt - 0.1)
+        if not finding.converged or attempt >= _ATTEMPTS_BY_TANGENTS:
+            kernel = kernel.scaled(0.7)
+        kernel = draw_back(rows, terms, method, kernel)
+        rings = as_region([polygon.vertices for polygon in as_polygons(region)])
     return None
+
+
+def _search_within(rows: Rows, region: Complexes, before: Finding | None) -> Finding:
+    """Each attempt lies within the one before, so a limit that was clear then needs no second search."""
+    if before is None or not before.converged:
+        return search(rows.situation, region, rows.allowed)
+    doubtful = before.stress > rows.allowed - MARGIN / 2
+    finding = search(rows.situation, region, rows.allowed, among=doubtful)
+    finding.stress = np.where(doubtful, finding.stress, np.maximum(finding.stress, before.stress))
+    return finding
 
 
 def _best_kernel(rows: Rows, terms: Terms, method: Method) -> Kernel:
     """Alternate between the programme and new tangents, with ever finer candidates."""
     rows.cover(box(terms.low, terms.high), stride=3)
     kernel = choose_kernel(rows, terms, method, None, 0)
-    for spread in _SPREADS:
-        region = kernel.region(terms, method.corridor)
-        rows.cover(region)
-        rows.refresh(region)
+    for spread in _CANDIDATE_SPREADS:
+        rows.cover(kernel.region)
+        rows.refresh(kernel.region)
         kernel = choose_kernel(rows, terms, method, kernel, spread)
     return kernel
 
 
-def _polygons(rows: Rows, kernel: Kernel, terms: Terms, method: Method, slack_shared: float) -> Complexes:
-    """The vertices as they will be published."""
-    inner = kernel.region(terms, method.corridor)
-    if not slack_shared:
+def _polygons(
+    rows: Rows, kernel: Kernel, rings: Complexes, terms: Terms, method: Method, spread: float
+) -> Complexes:
+    """The vertices as they will be published: the kernels, and what the shares leave of `rings`."""
+    inner = kernel.region
+    if not spread:
         return np.round(inner, DECIMALS)
-    low = np.where(terms.reactive, terms.low, terms.low.real + 1j * kernel.core_low.imag)
-    high = np.where(terms.reactive, terms.high, terms.high.real + 1j * kernel.core_high.imag)
     centre = (kernel.core_low + kernel.core_high) / 4 + kernel.targets.mean(axis=0) / 2
 
     def cut(rings: Complexes, first_row: int) -> Complexes:
         gradient = rows.gradient[first_row:].astype(complex)
         fractions = ideal_fractions(gradient, method.shares)
         shares = divide(rows.room[first_row:], support(gradient, inner), fractions)
-        shares = slack_shared * shares + (1 - slack_shared) * use(gradient, centre)
+        shares = spread * shares + (1 - spread) * use(gradient, centre)
         return simplify(cut_to_shares(rings, gradient, shares, terms.reactive))
 
-    rings = cut(box(low, high), 0)
+    rings = cut(rings, 0)
     # Rows that the kernels are far from may still cut the polygons around them.
     if added := rows.cover(np.hstack([rings, inner])):
         rings = cut(rings, -added)

@@ -31,25 +31,31 @@ class Kernel:
     core_high: Complexes
     targets: Complexes
     """Export and perhaps import, by sites."""
+    ends: Complexes
+    """Each target is a range of Q. These are its lower ends and then its upper ends."""
 
-    def region(self, terms: Terms, corridor: float) -> Complexes:
-        """Each target is a range of Q: a corridor to steer within, or else whatever the demand's Q may be."""
-        width = corridor * np.abs(self.targets.real)
-        low = np.where(
-            terms.reactive, np.maximum(self.targets.imag - width, terms.low.imag), self.core_low.imag
-        )
-        high = np.where(
-            terms.reactive, np.minimum(self.targets.imag + width, terms.high.imag), self.core_high.imag
-        )
-        ends = [(self.targets.real + 1j * q_kvar).T for q_kvar in (low, high)]
-        return np.hstack([box(self.core_low, self.core_high), *ends])
+    @property
+    def region(self) -> Complexes:
+        return np.hstack([box(self.core_low, self.core_high), *self.ends.transpose(0, 2, 1)])
+
+    def scaled(self, factor: float) -> "Kernel":
+        low, high = (_scaled(corner, factor, factor) for corner in (self.core_low, self.core_high))
+        return Kernel(low, high, self.targets * factor, self.ends * factor)
+
+
+def draw_back(rows: Rows, terms: Terms, method: Method, kernel: Kernel) -> Kernel:
+    """The best kernel that lies within both the rows and `kernel`."""
+    within = replace(terms, core_low=kernel.core_low, core_high=kernel.core_high)
+    new = choose_kernel(rows, within, method, kernel, 0)
+    anchor = np.array([new.core_high.real, new.core_low.real])[: len(new.targets)]
+    part = np.abs(new.targets - anchor) / np.maximum(np.abs(kernel.targets - anchor), 1e-12)
+    return replace(
+        new, ends=np.where(terms.reactive, anchor + part.clip(0, 1) * (kernel.ends - anchor), new.ends)
+    )
 
 
 def choose_kernel(rows: Rows, terms: Terms, method: Method, last: Kernel | None, spread: float) -> Kernel:
-    """The best kernel within the rows. Candidates lie `spread` radians about the `last` one's targets.
-
-    With no spread, the targets can only draw back.
-    """
+    """The best kernel within the rows. Candidates lie `spread` radians about the `last` one's targets."""
     gradient, room = rows.gradient, rows.room
     low, high = terms.core_low, terms.core_high
     paid = box_support(gradient, low, high)
@@ -80,16 +86,12 @@ def choose_kernel(rows: Rows, terms: Terms, method: Method, last: Kernel | None,
         np.hstack([gradient + widening, gradient - widening][:sides]), spare, np.tile(paid, sides)
     )
     targets, rows.tight = programme_for(claims, capacity).best_mix(method.objective, rows.tight)
-    return Kernel(low, high, targets.reshape(sides, -1))
-
-
-def shrunk(terms: Terms, factor: float) -> Terms:
-    """Terms that allow only `factor` of each core."""
-    return replace(
-        terms,
-        core_low=_scaled(terms.core_low, factor, factor),
-        core_high=_scaled(terms.core_high, factor, factor),
-    )
+    targets = targets.reshape(sides, -1)
+    # A target spans a corridor to steer within, or else whatever the demand's own Q may be.
+    width = method.corridor * np.abs(targets.real)
+    corridor = np.clip([targets.imag - width, targets.imag + width], terms.low.imag, terms.high.imag)
+    q_kvar = np.where(terms.reactive, corridor, np.array([low.imag, high.imag])[:, None])
+    return Kernel(low, high, targets, targets.real + 1j * q_kvar)
 
 
 def _candidates(

@@ -16,7 +16,7 @@ from scipy import sparse
 from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 from gridfence_central.network.sweep import Sweep
 
-_STEP_PU = 1e-6
+_STEP_PU = 2e-6
 _MAX_ITERATIONS = 120
 _DENSE_PORTS = 400
 """Up to here, a dense product is quicker than a sparse solve."""
@@ -75,15 +75,20 @@ class Circuit:
 
         The fixed point of `v = v0 + Z conj(s / v)`, until no voltage moves by `step_pu`.
         """
+        kva = np.ascontiguousarray(kva, complex)
         no_load = np.broadcast_to(source_pu @ self.no_load[:, : self.port_count], kva.shape)
         voltage = no_load if start is None else start
         result, converged = np.empty(kva.shape, complex), np.zeros(len(kva), bool)
         live = np.arange(len(kva))
         with np.errstate(all="ignore"):  # A scenario past the point of collapse runs away.
-            for _ in range(_MAX_ITERATIONS):
-                previous, voltage = voltage, self._impedance.to_ports(np.conj(kva / voltage))
+            for iteration in range(_MAX_ITERATIONS):
+                current = kva / voltage
+                previous, voltage = voltage, self._impedance.to_ports(np.conj(current, out=current))
                 voltage += no_load
-                settled = np.abs((voltage - previous).view(float)).max(axis=1) < step_pu
+                if start is None and iteration < 3:  # From cold, little settles sooner.
+                    continue
+                step = np.subtract(voltage, previous, out=current).view(float)
+                settled = (np.abs(step, out=step) < step_pu).all(axis=1)
                 if 2 * settled.sum() >= len(live):
                     result[live[settled]], converged[live[settled]] = voltage[settled], True
                     live, kva, no_load, voltage = (each[~settled] for each in (live, kva, no_load, voltage))

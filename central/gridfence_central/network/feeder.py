@@ -120,8 +120,9 @@ class Feeder:
         customers = by_scenario(injection, len(self.customers))
         kva = np.empty((len(customers), self.circuit.port_count), complex)
         voltage, converged = np.empty_like(kva), np.empty(len(kva), bool)
+        by_port = self.spread.tocsc()  # Each port has one owner.
         for block in _blocks(kva):
-            kva[block] = np.hstack([customers[block], ders[block]]) @ self.spread
+            kva[block] = np.hstack([customers[block], ders[block]])[:, by_port.indices] * by_port.data
             voltage[block], converged[block] = self.circuit.power_flow(kva[block], sources[block])
         return Flow(self, kva, sources, voltage, converged.reshape(shape))
 

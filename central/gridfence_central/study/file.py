@@ -140,7 +140,7 @@ class Method(Section):
     objective: Objective = "fair"
     shares: ShareRule = "equal"
     import_weight: Annotated[float, Field(ge=0, le=1e3)] = 0.25
-    corridor: Annotated[float, Field(ge=0, le=1)] = 0.05
+    corridor: Annotated[float, Field(ge=0, le=1)] = 0.04
     rho: Annotated[int, Field(ge=2, le=64)] = 4
 
 

@@ -26,12 +26,12 @@ def most_throughput_kw(a, b, low, high):
 
 @pytest.mark.parametrize("shares", ["equal", "inverse-sensitivity"])
 def test_the_fast_path_gives_the_polygons_of_problem_14_as_printed(tmp_path, shares):
-    overrides = [f"allocation.shares={shares}", 'participants.sites=["home3","home4","home7"]']
+    overrides = [f"allocation.shares={shares}", 'participants.sites=["home1","home4","home7"]']
     case = street_case(
         tmp_path,
         *PAPER,
         *overrides,
-        "participants.max_export_kw=40",
+        "participants.max_export_kw=12",
         script=street(8, span_m=110, amps=900, kva=900),
     )
     forecast, a, b, low, high = linear_problem(case)
@@ -46,7 +46,7 @@ def test_the_fast_path_gives_the_polygons_of_problem_14_as_printed(tmp_path, sha
             HalfPlane(each.real, each.imag, w + 1e-8)
             for each, w in zip(a[:, site], literal.shares[:, site], strict=True)
         ]
-        expected = Polygon.box(-15, 40, low[site].imag, high[site].imag).clip(planes)
+        expected = Polygon.box(-15, 12, low[site].imag, high[site].imag).clip(planes)
         assert all(polygon.contains(vertex, 0.1) for vertex in expected.vertices)
         assert all(expected.contains(vertex, 0.1) for vertex in polygon.vertices)
 

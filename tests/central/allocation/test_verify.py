@@ -80,12 +80,13 @@ def test_other_ways_of_being_unsafe_are_named(case, polygon, fallback_kw, what):
 
 
 def test_envelopes_are_not_blamed_for_what_other_customers_do(tmp_path):
-    case = street_case(tmp_path, "demand.scale=8", script=street(6, span_m=120))
-    verdict = verify(case, [schedule("home3", Polygon.box(0, 0, 0, 0))])
+    shed = "new load.shed bus1=b6.3 phases=1 kv=0.23 kw=1"
+    case = street_case(tmp_path, "demand.scale=8", script=street(6, span_m=120, extra=shed))
+    verdict = verify(case, [schedule("shed", Polygon.box(0, 0, 0, 0))])
     assert verdict.passed
     assert verdict.overloaded_intervals == 1
     assert verdict.v_min_pu < 0.95
-    assert not verify(case, [schedule("home3", Polygon.box(-1, 0, 0, 0))]).passed
+    assert not verify(case, [schedule("shed", Polygon.box(-1, 0, 0, 0))]).passed
 
 
 def test_an_unknown_site_or_an_empty_schedule_is_bad_input(case):
