@@ -11,7 +11,7 @@ from gridfence_shared.text import aligned, counted, iso_utc
 _MAX_SHOWN = 20
 _UNSAFE = (
     "zero real power is not allowed over the whole range of Q, so no limits keep the site inside.\n"
-    "Narrow the range, or allocate more reactive room."
+    "Narrow the range, or allocate with a participants.firm_kvar that covers it."
 )
 
 

@@ -58,7 +58,7 @@ def unroll(day: DayColumns, numbers: Sequence[Numbers], timing: Timing) -> tuple
 
 def _headed_by_times(columns: Sequence[Column], source: Source) -> DayColumns | None:
     labels = {column: match[0] for column in columns if (match := _TIMES.search(column.name))}
-    clocks_s = np.array([clock_of(label) for label in labels.values()], dtype=float)
+    clocks_s: Floats = np.array([clock_of(label) for label in labels.values()], dtype=float)
     if len(labels) < _FEWEST_COLUMNS or np.isnan(clocks_s).any():
         return None
     length_s = float(np.median(np.abs(np.diff(clocks_s))))

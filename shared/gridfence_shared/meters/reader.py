@@ -11,7 +11,7 @@ from gridfence_shared.meters.grid import tabulate
 from gridfence_shared.meters.meter import Meter
 from gridfence_shared.meters.nem12 import Nem12, separator_if_nem12
 from gridfence_shared.meters.options import MeterOptions
-from gridfence_shared.meters.roles import flow_channels, is_one_point
+from gridfence_shared.meters.roles import flow_channels, is_namesake, is_one_point
 from gridfence_shared.meters.sheet import read_blocks
 from gridfence_shared.meters.source import Source, listed
 from gridfence_shared.meters.table import Table
@@ -55,15 +55,14 @@ def read_meters(path: Path, options: MeterOptions | None = None, *, keys: str = 
             raise source.ambiguity(cause, "unit", "kWh", "kW", "Wh", "W")
         if is_one_point(flows):
             meters += [assemble(name, flows, channels, source)] if flows else []
-        elif not name and len({flow.role for flow in flows}) == 1 and not flows[-1].name.count(" #"):
+        elif not name and len({flow.role for flow in flows}) == 1 and not any(map(is_namesake, flows)):
             meters += [assemble(flow.name, [flow], [flow], source) for flow in flows]
         else:
             cause = f"it is not clear how {listed(flow.name for flow in flows)} make up one connection"
             raise source.ambiguity(cause, "column", flows[0].name)
     if not meters:
-        cause = (
-            f"none of {listed(channel.name for channel in everything)} is import or export of active power"
-        )
+        names = listed(channel.name for channel in everything)
+        cause = f"none of {names} is import or export of active power"
         raise source.ambiguity(cause, "column", everything[0].name)
     return meters
 
@@ -100,24 +99,22 @@ def _read(source: Source) -> list[Channel]:
 def _select(channels: Sequence[Channel], source: Source) -> dict[str, list[Channel]]:
     """The channels that the options ask for, by meter. Either option may name a meter or a column."""
     for option, wanted in (("meter", source.options.meter), ("column", source.options.column)):
-        if wanted is None:
-            continue
-        name = wanted.strip().lower()
-        chosen = [c for c in channels if c.meter.lower() == name] or [
-            c for c in channels if c.name.lower() == name
-        ]
-        if not chosen:
-            known = dict.fromkeys(
-                (c.meter if option == "meter" and c.meter else c.name).lower() for c in channels
-            )
-            raise source.fault(
-                f"there is no {option} {wanted!r}", did_you_mean(name, list(map(printable, known)))
-            )
-        channels = chosen
+        if wanted is not None:
+            channels = _named(channels, option, wanted, source)
     by_meter: dict[str, list[Channel]] = {}
     for channel in channels:
         by_meter.setdefault(channel.meter, []).append(channel)
     return by_meter
+
+
+def _named(channels: Sequence[Channel], option: str, wanted: str, source: Source) -> list[Channel]:
+    name = wanted.strip().lower()
+    of_meter = [channel for channel in channels if channel.meter.lower() == name]
+    if chosen := of_meter or [channel for channel in channels if channel.name.lower() == name]:
+        return chosen
+    known = (each.meter if option == "meter" and each.meter else each.name for each in channels)
+    mend = did_you_mean(name, list(dict.fromkeys(printable(each.lower()) for each in known)))
+    raise source.fault(f"there is no {option} {wanted!r}", mend)
 
 
 def _is_metered(channels: Sequence[Channel]) -> bool:

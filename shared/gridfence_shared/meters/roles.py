@@ -38,6 +38,11 @@ def is_one_point(channels: Sequence[Channel]) -> bool:
     return all(_are_parts([channel for channel in channels if channel.role == role]) for role in roles)
 
 
+def is_namesake(channel: Channel) -> bool:
+    """Whether the file has another series of the same name, with other values."""
+    return _plain_name(channel) != channel.name
+
+
 def sort_flows(channels: Sequence[Channel], source: Source) -> Flows:
     """The channels of one connection point by role. Those of `Role.NET` count import as positive."""
     flows: Flows = {}
@@ -112,6 +117,8 @@ def _plain_name(channel: Channel) -> str:
 
 
 def _are_parts(channels: Sequence[Channel]) -> bool:
+    if len(channels) > 1 and any(map(is_namesake, channels)):
+        return False
     if len(channels) == 1 or all(is_part(channel.name) and channel.role for channel in channels):
         return len({stem(channel.name) for channel in channels}) == 1 or channels[0].role != Role.DEMAND
     if len({stem(channel.name) for channel in channels}) == 1:

@@ -76,17 +76,18 @@ def _read_cells(block: Block, source: Source) -> tuple[Timing, list[Numbers], li
     if timing.is_dates_only and (period := next(filter(is_period_column, others), None)):
         timing = with_periods(timing, period, source)
         others.remove(period)
-    if blank := [
-        c.name
-        for c in others
-        if c.name and not says(vocabulary.STATUS, c.name) and c.texts and all(map(is_absent, c.texts))
-    ]:
+    if blank := [column.name for column in others if _lacks_values(column)]:
         source.note(f"There are no values under {listed(blank)}.")
     labels = [column for column in others if is_label(column)]
     values = [column for column in others if column not in labels]
     values = [column for column in values if not _counts_rows(column)] or values
     named = [replace(c, name=c.name or f"column {block.columns.index(c) + 1}") for c in values]
     return timing, read_numbers(named, block, source), labels
+
+
+def _lacks_values(column: Column) -> bool:
+    expected = column.name and column.texts and not says(vocabulary.STATUS, column.name)
+    return bool(expected) and all(map(is_absent, column.texts))
 
 
 def _counts_rows(column: Column) -> bool:
@@ -98,9 +99,8 @@ def _counts_rows(column: Column) -> bool:
 def _series_of(group: Group, numbers: Sequence[Numbers]) -> list[_Series]:
     """The group's columns that hold anything. Its labels supply what their headings leave out."""
     if group.channel:  # Long tables often carry a column that is never filled in.
-        numbers = [
-            each for each in numbers if role_of(each.name) or np.nan_to_num(each.values).any()
-        ] or numbers
+        live = [each for each in numbers if role_of(each.name) or np.nan_to_num(each.values).any()]
+        numbers = live or numbers
     row_role = role_of(group.channel)
     if row_role == Role.DEMAND and any(role_of(each.name) for each in numbers):
         row_role = None  # A label such as `Electric usage` says less than the headings.
@@ -119,7 +119,7 @@ def _with_units(series: list[_Series], block: Block, source: Source) -> list[_Se
     """Give a unit to flows that state none: the user's, or one from above the table or the file's name."""
     any_stated = any(each.unit and each.unit.quantity == "active" for each in series)
     wanted = (source.options.column or "").lower()
-    bare = [s for s in series if not s.unit and (s.role or not any_stated or s.name.lower() == wanted)]
+    bare = {s for s in series if not s.unit and (s.role or not any_stated or s.name.lower() == wanted)}
     unit = _fallback_unit(block, source) if bare else None
     return [replace(each, unit=unit) if each in bare else each for each in series]
 

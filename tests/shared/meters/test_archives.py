@@ -57,6 +57,11 @@ def test_a_faulty_archive_is_refused(refusal, content, words):
     assert words in refusal(content)
 
 
+def test_two_homes_files_in_one_zip_are_not_added_together(refusal):
+    other = table_text("time,import_kwh", TIMES, wobble(96, seed=2))
+    assert "not clear how 'import_kwh', 'import_kwh #2'" in refusal(zipped({"a.csv": PLAIN, "b.csv": other}))
+
+
 def test_a_file_over_the_limit_is_refused_unread(tmp_path):
     path = tmp_path / "huge.csv"
     with path.open("wb") as file:
