@@ -91,7 +91,7 @@ def simulated(folder):
 
 
 def decision(folder):
-    """The processor time of `observe` and `decide`, over the first day's morning of the simulated week."""
+    """The processor time of `observe` and `decide`, over a night and a morning with random faults."""
     times_ms = []
 
     def timed(method):

@@ -37,7 +37,7 @@ class _Leg(NamedTuple):
         return _between(self.start, self.end, within(fraction, 0.0, 1.0))
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=16)
 def half_planes(polygon: Polygon) -> tuple[HalfPlane, ...]:
     """The polygon's sides, those that limit export first."""
     return tuple(sorted(polygon.half_planes(), key=lambda plane: -plane.p))
@@ -59,9 +59,11 @@ def clamp(plant: Plant, envelope: Polygon, aims: Sequence[HalfPlane], wish_kvar:
     if target := _cheapest(plant, legs, sides, aims, wanted):
         return target
     gap_kva, closest = min(_closest(leg.reach, envelope) for leg in legs)
-    relaxed = [HalfPlane(p, q, max(bound, p * closest[0] + q * closest[1])) for p, q, bound in sides]
-    target = _cheapest(plant, legs, [_eased(plane) for plane in relaxed], aims, wanted)
-    assert target is not None, "the relaxed sides hold a reachable point"
+    # Moved across the gap, the envelope touches the reach at just those points that are closest to it.
+    dp, dq = (near - inside for near, inside in zip(closest, envelope.nearest(closest), strict=True))
+    moved = [HalfPlane(p, q, bound + p * dp + q * dq + _NEGLIGIBLE_KVA) for p, q, bound in sides]
+    target = _cheapest(plant, legs, moved, aims, wanted)
+    assert target is not None, "the moved envelope holds a reachable point"
     return Target(target.point, target.powers_kw, gap_kva)
 
 
@@ -74,7 +76,7 @@ def _legs(plant: Plant, wish: Powers) -> Iterator[_Leg]:
     curtailed = [u.low_kw for u in units]
     steps = ((wish, all_sun), (wish, charging), (all_sun, discharging), (charging, curtailed))
     for start, end in [step for step in steps if step[0] != step[1]] or steps[:1]:
-        knots = _KNOTS if any(u.inject_kvar or u.absorb_kvar for u in units) else (0.0, 1.0)
+        knots = _KNOTS if plant.is_steered else (0.0, 1.0)
         points = (point for knot in knots for point in _reactive_ends(plant, _between(start, end, knot)))
         yield _Leg(start, end, Polygon.hull(points))
 
@@ -135,10 +137,6 @@ def _reactive_ends(plant: Plant, powers: Powers) -> tuple[Point, Point]:
         (p_kw, plant.rest[1] + sum(low for low, _ in reach)),
         (p_kw, plant.rest[1] + sum(high for _, high in reach)),
     )
-
-
-def _eased(plane: HalfPlane) -> HalfPlane:
-    return HalfPlane(plane.p, plane.q, plane.bound + _NEGLIGIBLE_KVA)
 
 
 def _between(start: Powers, end: Powers, fraction: float) -> Powers:

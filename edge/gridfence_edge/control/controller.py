@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 from gridfence_edge.control.clamp import Target, clamp, half_planes
@@ -10,6 +11,7 @@ from gridfence_edge.control.dispatch import budgets, real_commands, share_reacti
 from gridfence_edge.control.estimate import Demand
 from gridfence_edge.control.faults import Fault, State
 from gridfence_edge.control.fleet import Fleet, Guidance
+from gridfence_edge.control.leaning import Leanings, doubts, for_window, lean
 from gridfence_edge.control.limit import Limit
 from gridfence_edge.control.meter_watch import Output
 from gridfence_edge.control.plant import Plant, within
@@ -17,10 +19,9 @@ from gridfence_edge.control.settings import ControlSettings
 from gridfence_edge.control.snapshot import Command, Decision, Snapshot, Wiring
 from gridfence_edge.control.window import Window
 from gridfence_edge.devices import MeterReading
-from gridfence_shared.polygon import HalfPlane, Point, Polygon
+from gridfence_shared.polygon import HalfPlane, Polygon
 
 _MARGIN = 0.004  # Of the plant's rating.
-_SLOW_CYCLE_S = 10.0  # From here on, one cycle's excursion shows in a reporting window's mean.
 _UNAVOIDABLE_KVA = 0.05
 _NEGLIGIBLE_KVAR = 0.02
 _HOLD_REACTIVE_S = 3600.0  # Taking and returning reactive control are writes to flash.
@@ -33,12 +34,12 @@ class Controller:
     def __init__(self, settings: ControlSettings, wiring: dict[str, Wiring]) -> None:
         self._settings, self._wiring = settings, wiring
         self._tracker = DemandTracker(settings)
-        self._fleet = Fleet(wiring, settings.cycle_s)
+        self._fleet = Fleet(wiring, settings)
         self._snapshot = Snapshot(0.0, None)
         self._output = _output(self._snapshot, wiring)
         self._faults: list[Fault] = []
         self._testing_meter = False
-        self._reactive_until_s = -math.inf
+        self._reactive_until_s = self._reachable_s = -math.inf
         self._export_limit_kw = math.inf
 
     def observe(self, snapshot: Snapshot) -> MeterReading | None:
@@ -56,9 +57,11 @@ class Controller:
         known = self._tracker.demand
         demand = self._no_load() if known is None else known
         plant, wishes = self._fleet.plant(self._snapshot, demand, guidance, blind=known is None)
-        aims = self._aims(limit, plant, demand, window)
-        target, kvars = self._target(plant, limit.polygon, aims, wishes.pv_kvar + wishes.battery_kvar)
-        self._export_limit_kw = self._export_kw(limit.aim, aims, target, demand)
+        aims, leanings = self._aims(limit, plant), self._window_leanings(limit, window)
+        target, kvars = self._target(plant, limit, aims, leanings, wishes.pv_kvar + wishes.battery_kvar)
+        caps = [*aims, *leanings.wishes, *leanings.debts]
+        at_target_kw = max(_most_kw(caps, target.point[1], 1e-6), target.point[0])
+        self._export_limit_kw = min(at_target_kw, self._export_as_measured_kw(limit, plant, kvars, demand))
         limits = budgets(plant, self._export_limit_kw, self._meter_test_kw(plant))
         powers_kw = real_commands(plant, target, kvars, limits, wishes.pv_limit_kw)
 
@@ -69,9 +72,7 @@ class Controller:
         for unit, p_kw, q_kvar in zip(plant.units, powers_kw, kvars, strict=True):
             commands[unit.name] = Command(p_kw, q_kvar if steering else None)
         self._fleet.commands = commands
-        obeyed = all(fault.state != State.DEVICE_DISOBEDIENT for fault in self._faults)
-        if known and obeyed and target.shortfall_kva > _UNAVOIDABLE_KVA:
-            self._faults.append(Fault(State.UNAVOIDABLE, "no device can bring the site inside its envelope"))
+        self._note_shortfall(target.shortfall_kva if known else 0.0)
         measured = known and self._tracker.meter and self._output.complete and not self._tracker.fault
         return Decision(
             commands,
@@ -94,49 +95,67 @@ class Controller:
         margin_kw = _MARGIN * self._output.rated_kw
         return max(margin_kw - self._output.step_kw / 2, margin_kw / 4)  # Rounding down is a margin too.
 
-    def _aims(self, limit: Limit, plant: Plant, demand: Demand, window: Window | None) -> list[HalfPlane]:
-        """The sides of the limit to aim for, drawn in by the margin and by whatever is in doubt."""
-        steered = any(unit.inject_kvar or unit.absorb_kvar for unit in plant.units)
-        aims = _inset(limit.aim, self._margin_kw, steered)
-        # The clamp works with the least demand and the most sun, which is the safe side only for export.
-        hoped_kw = sum(max(u.wish_kw - u.measured_kw, 0.0) for u in plant.units if not u.is_battery)
-        stake_kw = sum(max(u.measured_kw - u.low_kw, 0.0) for u in plant.units if u.is_battery)
-        doubt_kw = demand.high_kw - demand.low_kw + min(hoped_kw, stake_kw)
-        drawn_in = [HalfPlane(p, q, bound + min(p, 0.0) * doubt_kw) for p, q, bound in aims]
-        cycle_s, ramp = self._settings.cycle_s, self._settings.ramp_percent_per_minute
-        if ramp and self._export_limit_kw < math.inf:
-            rise_kw = ramp / 100 * self._output.rated_kw * cycle_s / 60
-            drawn_in.insert(0, HalfPlane(1.0, 0.0, max(self._export_limit_kw, 0.0) + rise_kw))
-        if window and cycle_s >= _SLOW_CYCLE_S and self._tracker.demand:
-            surprises = _surprises(plant, demand, self._tracker.peak)
-            drawn_in += [window.repaying(side, surprises, cycle_s) for side in half_planes(limit.polygon)]
-            drawn_in.sort(key=lambda plane: -plane.p)
-        return drawn_in
+    def _aims(self, limit: Limit, plant: Plant) -> Sequence[HalfPlane]:
+        """The sides of the limit to aim for, drawn in by the margin, and any ramp."""
+        aims = _inset(limit.aim, self._margin_kw, plant.is_steered)
+        ramp = self._settings.ramp_percent_per_minute
+        if not ramp or self._export_limit_kw == math.inf:
+            return aims
+        rise_kw = ramp / 100 * self._output.rated_kw * self._settings.cycle_s / 60
+        return (HalfPlane(1.0, 0.0, max(self._export_limit_kw, 0.0) + rise_kw), *aims)
+
+    def _window_leanings(self, limit: Limit, window: Window | None) -> Leanings:
+        demand = self._tracker.demand
+        if window is None or demand is None or not self._settings.is_slow:
+            return Leanings()
+        return for_window(window, limit.polygon, demand, self._tracker.peak, self._settings.cycle_s)
 
     def _target(
-        self, plant: Plant, envelope: Polygon, aims: Sequence[HalfPlane], planned_kvar: float
+        self, plant: Plant, limit: Limit, aims: Sequence[HalfPlane], leanings: Leanings, planned_kvar: float
     ) -> tuple[Target, list[float]]:
         """The devices keep their own reactive power, such as volt-var, until something else is needed."""
         now_s, readings = self._snapshot.now_s, self._snapshot.converters
-        own_kvar = sum(readings[u.name].q_kvar or 0.0 for u in plant.units if u.inject_kvar or u.absorb_kvar)
+        own_kvar = sum(readings[unit.name].q_kvar or 0.0 for unit in plant.units if unit.is_steered)
         steering = now_s < self._reactive_until_s or abs(planned_kvar) > _NEGLIGIBLE_KVAR
-        target = clamp(plant, envelope, aims, planned_kvar if steering else own_kvar)
+        target = clamp(plant, limit.polygon, aims, planned_kvar if steering else own_kvar)
+        in_doubt = doubts(plant, target, self._tracker.demand or Demand(), limit.aim)
+        leanings = Leanings([*in_doubt, *leanings.wishes], leanings.debts)
+        leant = lean(target.point, limit.aim, leanings, plant.is_steered)
+        if not target.shortfall_kva and math.dist(leant, target.point) > _NEGLIGIBLE_KVAR:
+            target = replace(clamp(plant, Polygon((leant,)), ()), shortfall_kva=0.0)
         kvars = share_reactive(plant, target)
         if abs(sum(kvars) - (0.0 if steering else own_kvar)) > _NEGLIGIBLE_KVAR:
             self._reactive_until_s = now_s + _HOLD_REACTIVE_S
         return target, kvars
 
-    def _export_kw(
-        self, envelope: Polygon, aims: Sequence[HalfPlane], target: Target, demand: Demand
+    def _export_as_measured_kw(
+        self, limit: Limit, plant: Plant, kvars: Sequence[float], demand: Demand
     ) -> float:
-        """The most export that is safe both at the target's reactive power and at the measured one."""
-        p_kw, q_kvar = target.point
-        at_target_kw = max(_most_kw(aims, q_kvar, 1e-6), p_kw)
-        meter = self._tracker.meter
+        """The most export at the measured reactive power, plus only the change that is ordered now.
+
+        So P and Q move together, along a line that convexity keeps inside, but P never goes on leaning on
+        reactive power that was asked for and did not come.
+        """
+        meter, readings, told = self._tracker.meter, self._snapshot.converters, self._fleet.commands
         q_kvar = self._output.kvar - demand.kvar if meter is None or meter.q_kvar is None else meter.q_kvar
+        for unit, kvar in zip(plant.units, kvars, strict=True):
+            if unit.is_steered:
+                told_kvar = told[unit.name].q_kvar if unit.name in told else None
+                q_kvar += kvar - ((readings[unit.name].q_kvar or 0.0) if told_kvar is None else told_kvar)
         # A side that is nearly a limit on Q alone would turn the meter's noise into large steps of P.
-        at_present_kw = _most_kw(half_planes(envelope), within(q_kvar, *envelope.q_range_kvar), 0.1)
-        return min(at_target_kw, at_present_kw - self._margin_kw)
+        return (
+            _most_kw(half_planes(limit.aim), within(q_kvar, *limit.aim.q_range_kvar), 0.1) - self._margin_kw
+        )
+
+    def _note_shortfall(self, shortfall_kva: float) -> None:
+        """A shortfall that lasts, and that no disobedient device explains, is unavoidable."""
+        now_s = self._snapshot.now_s
+        if shortfall_kva <= _UNAVOIDABLE_KVA or any(
+            f.state == State.DEVICE_DISOBEDIENT for f in self._faults
+        ):
+            self._reachable_s = now_s
+        elif now_s - self._reachable_s >= self._settings.stale_s:
+            self._faults.append(Fault(State.UNAVOIDABLE, "no device can bring the site inside its envelope"))
 
     def _meter_test_kw(self, plant: Plant) -> float:
         """A small cut in output, to see whether a steady meter that the site relies on is alive."""
@@ -160,17 +179,6 @@ def _output(snapshot: Snapshot, wiring: dict[str, Wiring]) -> Output:
         tuple(converters),
         complete=len(converters) == len(wiring),
         by_phase=tuple((wiring[name].phase, reading.p_kw) for name, reading in converters.items()),
-    )
-
-
-def _surprises(plant: Plant, demand: Demand, peak: Point) -> tuple[Point, ...]:
-    """How the site may move before the next cycle: no load, the peak load, or cloud on a charging battery."""
-    sun_kw = sum(unit.measured_kw for unit in plant.units if not unit.is_battery)
-    charge_kw = -sum(min(unit.measured_kw, 0.0) for unit in plant.units if unit.is_battery)
-    return (
-        (demand.high_kw, demand.kvar),
-        (demand.low_kw - peak[0], demand.kvar - peak[1]),
-        (-min(sun_kw / 2, charge_kw), 0.0),
     )
 
 

@@ -95,7 +95,8 @@ def _battery_setpoints(plant: Plant, target: Target, limits: Sequence[Budget]) -
 
 def _counted_kw(battery: Unit, setpoint_kw: float) -> float:
     """Room that a battery is to make counts only once it is made. A hybrid enforces the sum by itself."""
-    return setpoint_kw if battery.partner is not None else max(setpoint_kw, battery.measured_kw)
+    is_sure = battery.trusted or battery.partner is not None
+    return setpoint_kw if is_sure else max(setpoint_kw, battery.measured_kw)
 
 
 def _widest_limit_kw(inverter: Unit, batteries: Powers, kvar: float) -> float:

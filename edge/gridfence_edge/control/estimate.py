@@ -10,7 +10,8 @@ HEADROOM = 0.012
 
 _AT_LIMIT = 0.008
 _LARGEST_PROBE = 0.3
-_RESPONSE_S = 5.0
+_RESPONSE_S = 5.0  # How long an inverter may take to start rising,
+_PLATEAU_S = 2.0  # and how long a pause shows that it has reached the sun.
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,8 +54,11 @@ class Sun:
     probe_kw: float = 0.0
     waiting_until_s: float = -math.inf
 
-    def after(self, reading: InverterReading, now_s: float) -> "Sun":
-        """An inverter at its limit hides the sun. Guess a little more, and triple the step while it holds."""
+    def after(self, reading: InverterReading, now_s: float, most_hope: float) -> "Sun":
+        """An inverter at its limit hides the sun. Guess a little more, and triple the step while it holds.
+
+        The guess is never more than the share `most_hope` of the rating above the output.
+        """
         output_kw, rated_kw = max(reading.p_kw, 0.0), reading.abilities.rated_kw
         noise_kw = _AT_LIMIT * rated_kw
         if reading.asleep:
@@ -64,10 +68,11 @@ class Sun:
             if output_kw >= available_kw - noise_kw:
                 probe_kw = min(max(3 * probe_kw, HEADROOM * rated_kw), _LARGEST_PROBE * rated_kw)
                 available_kw = output_kw + probe_kw
+            available_kw = min(available_kw, output_kw + most_hope * rated_kw)
             return Sun(available_kw, output_kw, True, probe_kw, now_s + _RESPONSE_S)
         change_kw = output_kw - self.output_kw
         if now_s < self.waiting_until_s and change_kw > -noise_kw:
             # A slow inverter is still on its way up to a limit that was raised.
-            until_s = now_s + _RESPONSE_S if change_kw > noise_kw else self.waiting_until_s
+            until_s = now_s + _PLATEAU_S if change_kw > noise_kw else self.waiting_until_s
             return Sun(max(self.available_kw, output_kw), output_kw, True, self.probe_kw, until_s)
         return Sun(output_kw, output_kw)

@@ -9,12 +9,14 @@ from gridfence_edge.control.dispatch import phase_share
 from gridfence_edge.control.estimate import HEADROOM, Demand, Sun
 from gridfence_edge.control.faults import Fault, State
 from gridfence_edge.control.plant import Plant, Unit
+from gridfence_edge.control.settings import ControlSettings
 from gridfence_edge.control.snapshot import Command, Snapshot, Wiring
 from gridfence_edge.devices import BatteryReading, InverterReading
 from gridfence_edge.policy import PlanInterval, Setpoints
 
 _LAGGING = 0.02  # Of the rating.
 _NO_KVAR = 1e-4
+_SLOW_HOPE = 0.08  # Of the rating. At a slow cycle, a wrong guess about the sun stands for a long time.
 _TAPER_S = 30.0
 _REST_S = 120.0  # How long a device that disobeyed is left out, before it gets another chance.
 _RETRIAL_S = 30.0
@@ -31,18 +33,19 @@ class Guidance(NamedTuple):
 
 
 class Fleet:
-    def __init__(self, wiring: Mapping[str, Wiring], cycle_s: float) -> None:
-        self._wiring, self._cycle_s = wiring, cycle_s
-        self._rest_s = max(_REST_S, 5 * cycle_s)
+    def __init__(self, wiring: Mapping[str, Wiring], settings: ControlSettings) -> None:
+        self._wiring, self._cycle_s, self._is_slow = wiring, settings.cycle_s, settings.is_slow
+        self._rest_s = max(_REST_S, 5 * settings.cycle_s)
         self._disobeyed_s: dict[tuple[str, str], float] = {}
         self.suns: dict[str, Sun] = {}
         self.commands: Mapping[str, Command] = {}
 
     def update(self, snapshot: Snapshot, *, watch_sun: bool, q_reversed: bool) -> list[Fault]:
         """Take in this cycle's readings, and name the devices that are not doing as they are told."""
+        boldness = _SLOW_HOPE if self._is_slow else 1.0
         for name, inverter in snapshot.inverters.items():
             if watch_sun or name not in self.suns:
-                self.suns[name] = self.suns.get(name, Sun()).after(inverter, snapshot.now_s)
+                self.suns[name] = self.suns.get(name, Sun()).after(inverter, snapshot.now_s, boldness)
         for name, reading in snapshot.converters.items():
             is_wrong = not reading.q_obedient or (q_reversed and bool(reading.q_kvar))
             if is_wrong and not self._is_resting(name, "reactive", snapshot.now_s):
@@ -87,7 +90,7 @@ class Fleet:
             units.append(self._battery(name, reading, ranges[name], wish_kw, partners.get(name)))
 
         units = [self._with_reactive(unit, snapshot, blind) for unit in units]
-        steered = {unit.name for unit in units if unit.inject_kvar or unit.absorb_kvar}
+        steered = {unit.name for unit in units if unit.is_steered}
         rest_kvar = sum(r.q_kvar or 0.0 for name, r in snapshot.converters.items() if name not in steered)
         count = len(demand.phases_kw)
         rest_phases_kw = tuple(
@@ -132,6 +135,7 @@ class Fleet:
         wish_kw: float,
         partner: int | None,
     ) -> Unit:
+        told_kw = self.commands[name].p_kw if name in self.commands else -math.inf
         return Unit(
             name,
             is_battery=True,
@@ -141,6 +145,7 @@ class Fleet:
             wish_kw=wish_kw,
             ceiling_kw=reading.abilities.max_discharge_kw,
             rated_kva=reading.abilities.rated_kva,
+            trusted=self._is_slow and reading.p_kw <= told_kw + _LAGGING * reading.abilities.max_charge_kw,
             phase=self._wiring[name].phase,
             partner=partner,
         )

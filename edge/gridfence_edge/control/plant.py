@@ -33,6 +33,12 @@ class Unit:
     """In a hybrid, the index of the unit that shares this one's AC limit."""
     lagging: bool = False
     """It has had a cycle to obey its last limit, and is still above it."""
+    trusted: bool = False
+    """A battery that can be taken at its word, with no need to see it move first."""
+
+    @property
+    def is_steered(self) -> bool:
+        return bool(self.inject_kvar or self.absorb_kvar)
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +48,11 @@ class Plant:
     """Everything else behind the meter: minus the demand, plus any generation that takes no commands."""
     rest_phases_kw: tuple[float, ...] = ()
     """Given only where each phase is limited."""
+
+    @property
+    def is_steered(self) -> bool:
+        """Whether reactive power can be set."""
+        return any(unit.is_steered for unit in self.units)
 
     def ac_kw(self, index: int, powers: Powers) -> float:
         partner = self.units[index].partner

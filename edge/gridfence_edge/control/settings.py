@@ -29,3 +29,8 @@ class ControlSettings(Section):
     replan_drift: float = Field(0.2, gt=0, le=1)
     """The share of the battery's capacity by which its charge may leave the plan."""
     dry_run: bool = False
+
+    @property
+    def is_slow(self) -> bool:
+        """Devices settle within a cycle, and one cycle's excursion shows in a reporting window's mean."""
+        return self.cycle_s >= 10

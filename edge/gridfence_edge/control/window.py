@@ -53,6 +53,6 @@ class Window:
         The mean must stay inside even if any one of `surprises` moves the site for a whole cycle.
         """
         used = side.p * self.kw_s + side.q * self.kvar_s
-        reserve = cycle_s * max(0.0, *(side.p * p_kw + side.q * q_kvar for p_kw, q_kvar in surprises))
+        reserve = cycle_s * max([0.0, *(side.p * p_kw + side.q * q_kvar for p_kw, q_kvar in surprises)])
         allowed = side.bound * (self.end_s - self.start_s) - used - reserve
         return HalfPlane(side.p, side.q, allowed / max(self.end_s - self.reached_s, cycle_s))

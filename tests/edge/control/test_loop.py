@@ -3,6 +3,7 @@
 import math
 import random
 from collections import deque
+from itertools import pairwise
 
 import pytest
 
@@ -137,3 +138,23 @@ def test_at_one_cycle_a_minute_every_windows_mean_is_inside_while_sun_and_load_j
     assert max(plan.envelope_at(r.start).polygon.distance_kva((r.p_kw, r.q_kvar)) for r in readings) < 0.1
     assert gateway.home.exported_kwh > 0.6 * sum(limits[:12]) / 2
     assert not {"clock-jumped", "meter-frozen", "meter-stale"} & set(gateway.central.states)
+
+
+def test_at_a_slow_cycle_a_thin_wedge_is_followed_without_a_breach_or_hunting(tmp_path):
+    wedge = Polygon.checked([(-0.4, -0.15), (7.9, -4.8), (11.5, -6.6), (0.55, -0.15), (0, 0), (-0.4, 0)])
+    home = {"sun": 0.1, "inverter": [{"rated_kw": 13}], "battery": [{"capacity_kwh": 5, "models": "700"}]}
+    gateway, rng = (
+        Gateway(tmp_path, home, control={"cycle_s": 75}, telemetry={"window_s": 300}),
+        random.Random(1),
+    )
+    gateway.central.issue(schedule(*[wedge] * 9))
+    gateway.boot()
+    exports_kw = []
+    for cycle in range(192):
+        gateway.home.sun = (0.1 + 0.6 * math.sin(cycle / 192 * math.pi)) * rng.uniform(0.97, 1.03)
+        gateway.home.load_kw = 1 + 0.7 * math.sin(cycle / 9)
+        gateway.home.load_kvar = 0.3 * gateway.home.load_kw
+        exports_kw += gateway.run(1)
+    assert max(wedge.distance_kva((each.p_kw, each.q_kvar)) for each in gateway.central.readings) < 0.1
+    assert max(abs(later - earlier) for earlier, later in pairwise(exports_kw[60:])) < 1.5
+    assert gateway.home.curtailed_kwh < 0.03 * gateway.home.exported_kwh

@@ -24,7 +24,8 @@ OUTSIDER = """
 import socket, sys, time, tomllib
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 site = tomllib.load(open(sys.argv[1], "rb"))
-inverter = SunSpecModbusClientDeviceTCP(1, site["inverter"][0]["host"], site["inverter"][0]["port"], timeout=30)
+address = site["inverter"][0]
+inverter = SunSpecModbusClientDeviceTCP(1, address["host"], address["port"], timeout=30)
 inverter.scan()
 controls = inverter.models[123][0]
 controls.WMaxLimPct.cvalue, controls.WMaxLim_Ena.value = 59, 1
