@@ -58,7 +58,7 @@ def unroll(day: DayColumns, numbers: Sequence[Numbers], timing: Timing) -> tuple
 
 def _headed_by_times(columns: Sequence[Column], source: Source) -> DayColumns | None:
     labels = {column: match[0] for column in columns if (match := _TIMES.search(column.name))}
-    clocks_s: Floats = np.array([clock_of(label) for label in labels.values()], dtype=float)
+    clocks_s = np.array([clock_of(label) for label in labels.values()], dtype=np.float64)
     if len(labels) < _FEWEST_COLUMNS or np.isnan(clocks_s).any():
         return None
     length_s = float(np.median(np.abs(np.diff(clocks_s))))
@@ -81,4 +81,4 @@ def _headed_by_numbers(columns: Sequence[Column]) -> DayColumns | None:
     if not length_s or min(family) > 1 or max(family) - min(family) != len(family) - 1:
         return None
     in_order = [family[number] for number in sorted(family)]
-    return DayColumns(in_order, np.arange(len(family)) * length_s, length_s, numbered=True)
+    return DayColumns(in_order, np.arange(len(family), dtype=float) * length_s, length_s, numbered=True)
