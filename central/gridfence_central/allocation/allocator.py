@@ -10,7 +10,7 @@ import numpy as np
 from gridfence_central.allocation.handover import hand_over
 from gridfence_central.allocation.limits import Limits
 from gridfence_central.allocation.linear import LinearRows
-from gridfence_central.allocation.paper import allocate_as_paper, find_optimum, paper_fractions
+from gridfence_central.allocation.paper import find_optimum, paper_fractions, paper_polygons
 from gridfence_central.allocation.result import Allocation, IntervalAllocation
 from gridfence_central.allocation.secure import allocate_securely
 from gridfence_central.allocation.situation import Situation
@@ -92,8 +92,9 @@ class Allocator:
         method = self.case.study.allocation
         if not self._is_paper:
             return allocate_securely(Situation(self._limits, forecast, index), terms, method)
-        b = self._rows.b(forecast.part(index, 1))[0]
-        return allocate_as_paper(self._rows.a, b, self._fractions, terms, method, self._rows.describe)
+        rows = self._rows
+        optimum = find_optimum(rows.a, rows.b(forecast.part(index, 1))[0], terms, method)
+        return paper_polygons(rows.a, optimum, self._fractions, terms, rows.describe)
 
     @property
     def _is_paper(self) -> bool:

@@ -34,7 +34,7 @@ def box(low: Complexes, high: Complexes) -> Complexes:
 
 def truncate(values: Reals) -> Reals:
     """Round towards zero, to the grid on which vertices are published."""
-    return np.trunc(np.round(values * 10**DECIMALS, 3)) / 10**DECIMALS
+    return np.asarray(np.trunc(np.round(values * 10**DECIMALS, 3)) / 10**DECIMALS)
 
 
 def as_region(point_sets: Sequence[Sequence[Sequence[float]]]) -> Complexes:
@@ -102,7 +102,11 @@ def _clip_block(rings: Complexes, planes: Reals) -> Complexes:
         points = np.ones((*rings.shape, 3))
         points[..., 0], points[..., 1] = rings.real, rings.imag
         excess = points @ planes
-        over = excess[sites, :, excess.max(axis=1).argmax(axis=1)]
+        deepest = excess.max(axis=1)
+        over = excess[sites, :, deepest.argmax(axis=1)]
+        cutting = deepest.max(axis=0) > _CUT_KVA
+        if 0 < 2 * cutting.sum() < len(cutting):
+            planes = planes[:, :, cutting]
         outside = over > _CUT_KVA
         outside[outside.all(axis=1)] = False  # Rounding must not empty a ring that is a single point.
         if not outside.any():

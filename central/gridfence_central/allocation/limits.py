@@ -55,21 +55,21 @@ class Limits:
         return cast(Complexes, (self.spread @ port_gradient.T).T)
 
     def stress(self, quantities: Complexes) -> Reals:
-        return (np.abs(quantities)[..., self.quantity] - self.bound) * self.scale
+        return np.asarray((np.abs(quantities)[..., self.quantity] - self.bound) * self.scale)
 
     def face_stress(self, faces: Indices, phasors: Complexes) -> Reals:
         """The stress along `faces`, whose quantities are `phasors`."""
         limit = self.limit_of[faces]
         along = (phasors * np.conj(self.direction[faces])).real
-        return (np.where(self.is_current[limit], along, np.abs(phasors)) - self.bound[limit]) * self.scale[
-            limit
-        ]
+        return np.asarray(
+            (np.where(self.is_current[limit], along, np.abs(phasors)) - self.bound[limit]) * self.scale[limit]
+        )
 
     def no_load_gradient(self, faces: Indices, players: int | None = None) -> Complexes:
         """Faces by players, or by the first few."""
         limit = self.limit_of[faces]
         turn = (np.conj(self.direction[faces]) * self.scale[limit]).astype(np.complex64)
-        return self.sensitivity[self.quantity[limit], :players] * turn[:, None]
+        return np.asarray(self.sensitivity[self.quantity[limit], :players] * turn[:, None])
 
     def level(self, limit: int, stress: float) -> float:
         """The voltage or loading at a stress."""
@@ -103,7 +103,7 @@ class Limits:
             self.is_current, np.angle(real_power)[self.quantity], np.angle(no_load)[self.quantity]
         )
         turn = self.is_current[self.limit_of] * (self.side + 0.5) * 2 * np.pi / SIDES
-        return np.exp(1j * (angle[self.limit_of] + turn))
+        return np.asarray(np.exp(1j * (angle[self.limit_of] + turn)))
 
 
 def describe_voltage(bus: str, phase: str, high: bool) -> str:

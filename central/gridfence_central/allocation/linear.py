@@ -79,7 +79,8 @@ class LinearRows:
         feeder, count = self._case.feeder, len(self._places)
         quantity = self._quantity[self._members[row]]
         if quantity < count:
-            return describe_voltage(*self._places[quantity], high=self._members[row] < count)
+            bus, phase = self._places[quantity]
+            return describe_voltage(bus, phase, high=self._members[row] < count)
         watch = feeder.watches[quantity - count]
         return describe_current(feeder.branches[watch.branch], watch.phase)
 
@@ -87,7 +88,7 @@ class LinearRows:
         return self._case.feeder.circuit.observe(np.conj(port_kva / self._port_volts), self._observer)
 
     def _use(self, port_kva: Complexes) -> Reals:
-        return (self._change(port_kva)[:, self._quantity] * self._factor).real
+        return np.asarray((self._change(port_kva)[:, self._quantity] * self._factor).real)
 
 
 def _watch_volts_pu(feeder: Feeder, volts: Complexes) -> Complexes:

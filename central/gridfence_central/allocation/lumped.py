@@ -65,11 +65,13 @@ class LumpedProgramme(Programme):
 
     def _is_strong(self, rows: Indices) -> Mask:
         size = np.abs(self._capacity.gradient[rows])
-        return size >= _WEAK * size.max(axis=1, keepdims=True)
+        return np.asarray(size >= _WEAK * size.max(axis=1, keepdims=True))
 
     def _rates(self, rows: Indices) -> Reals:
         weak = self._capacity.cost(rows, self._latest[:, None])[..., 0] * ~self._is_strong(rows)
-        return weak @ self._sides / np.maximum(np.abs(self._latest - self._claims.anchor) @ self._sides, 1e-3)
+        return np.asarray(
+            weak @ self._sides / np.maximum(np.abs(self._latest - self._claims.anchor) @ self._sides, 1e-3)
+        )
 
     def _update_rates(self) -> None:
         rows = np.flatnonzero(self._present)
@@ -86,4 +88,4 @@ class LumpedProgramme(Programme):
         part = (cost.sum(axis=1) - room) / np.maximum((cost * strong).sum(axis=1), 1e-30)
         kept = 1 - (strong * np.minimum(part, 0.5)[:, None]).max(axis=0, initial=0)
         kept *= (room / np.maximum(cost @ kept, 1e-30)).min(initial=1)
-        return anchor + kept * (points - anchor)
+        return np.asarray(anchor + kept * (points - anchor))

@@ -23,7 +23,8 @@ _CSV_HEADER = (
 def write_jsonl(path: Path, parts: Iterable[Allocation], issued_at: datetime) -> None:
     """One schedule a line. Parts come by time and lines go by site, so they wait in a spool file."""
     with atomic_write(path) as file, tempfile.TemporaryFile(dir=path.parent) as spool:
-        offsets, sites, fallbacks = [], (), []
+        offsets, fallbacks = [], []
+        sites: tuple[str, ...] = ()
         for part in parts:
             texts = [text.encode() for text in _envelope_texts(part)]
             offsets.append(spool.tell() + np.cumsum([0, *map(len, texts)]))

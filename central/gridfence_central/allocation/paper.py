@@ -19,7 +19,7 @@ from gridfence_central.study.file import Method, ShareRule
 from gridfence_shared.messages import MAX_VERTICES
 
 UNCERTIFIED = "uncertified: the paper's method is not checked in AC, and may oblige a site to export"
-_STEPS = np.geomspace(1e-3, 1, 60)
+_STEPS = np.geomspace(1e-3, 1, 40)
 _KVAR_COST = 1e-6
 
 
@@ -38,26 +38,33 @@ def paper_fractions(a: Complexes, rule: ShareRule) -> Reals:
 def find_optimum(a: Complexes, b: Reals, terms: Terms, method: Method) -> Optimum:
     """The solution of (4). Each site's point is a mix of the corners and edges of its bounds (27)."""
     p_kw, kvar = np.stack([terms.high.real, terms.low.real], axis=1), terms.high.imag * terms.reactive
-    points = np.hstack([p_kw + 1j * side * kvar[:, None] for side in (0, -1, 1)])
+    points = np.hstack([p_kw + 1j * side * kvar[:, None] for side in ((0, -1, 1) if kvar.any() else (0,))])
     gain_kw = points.real - _KVAR_COST * np.abs(points.imag)
     claims = Claims(points, gain_kw, 0j * kvar, 0 * kvar, terms.weight, np.outer(terms.high.real, _STEPS))
     own_use = _uncontrolled_use(a, terms).sum(axis=1)
+    can_bind = np.abs(a.real) @ np.abs(p_kw).max(axis=1) + np.abs(a.imag) @ kvar + own_use > b
+
+    def solve(room: Reals) -> Complexes:
+        return (
+            Programme(claims, Capacity(a[can_bind], (room - own_use)[can_bind]))
+            .best_mix(method.objective)
+            .points
+        )
+
     try:
-        mix, relaxed = Programme(claims, Capacity(a, b - own_use)).best_mix(method.objective), False
+        return Optimum(solve(b), b, relaxed=False)
     except SolverError:
         b = np.maximum(b, own_use)
-        mix, relaxed = Programme(claims, Capacity(a, b - own_use)).best_mix(method.objective), True
-    return Optimum(mix.points, b, relaxed)
+        return Optimum(solve(b), b, relaxed=True)
 
 
 def paper_shares(a: Complexes, optimum: Optimum, terms: Terms, fractions: Reals) -> Reals:
     return divide(optimum.b, use(a, optimum.kva) + _uncontrolled_use(a, terms), fractions)
 
 
-def allocate_as_paper(
-    a: Complexes, b: Reals, fractions: Reals, terms: Terms, method: Method, describe: Callable[[int], str]
+def paper_polygons(
+    a: Complexes, optimum: Optimum, fractions: Reals, terms: Terms, describe: Callable[[int], str]
 ) -> IntervalAllocation:
-    optimum = find_optimum(a, b, terms, method)
     shares = paper_shares(a, optimum, terms, fractions)
     rings = simplify(cut_to_shares(box(terms.low, terms.high), a, shares, terms.reactive), MAX_VERTICES)
     overloaded = ("overloaded: other customers alone break a limit",) if optimum.relaxed else ()

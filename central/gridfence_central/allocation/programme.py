@@ -169,7 +169,7 @@ class Programme:
             raise SolverError(self._highs.modelStatusToString(status))
         weights = np.array(self._highs.getSolution().col_value)[self._options].clip(0, 1)
         anchor = self._claims.anchor
-        return anchor + (weights * (self._claims.points - anchor[:, None])).sum(axis=1)
+        return np.asarray(anchor + (weights * (self._claims.points - anchor[:, None])).sum(axis=1))
 
     def _add_columns(self, cost: Reals, upper: Reals) -> Indices:
         first, none = self._highs.getNumCol(), np.zeros(0, np.int32)

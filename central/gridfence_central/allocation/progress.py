@@ -12,10 +12,10 @@ _LOG_EVERY_S = 10.0
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Gives a function to call with the intervals done and their total."""
+def progress_bar(label: str, noun: str = "intervals") -> Iterator[Callable[[int, int], None]]:
+    """Gives a function to call with the number done and their total."""
     if not sys.stderr.isatty():
-        yield _logger(label)
+        yield _logger(label, noun)
         return
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
@@ -26,13 +26,13 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-def _logger(label: str) -> Callable[[int, int], None]:
+def _logger(label: str, noun: str) -> Callable[[int, int], None]:
     due_s = time.monotonic() + _LOG_EVERY_S
 
     def report(done: int, total: int) -> None:
         nonlocal due_s
         if time.monotonic() >= due_s:
             due_s = time.monotonic() + _LOG_EVERY_S
-            log.info("%s: %d of %d intervals (%d%%)", label, done, total, 100 * done // total)
+            log.info("%s: %d of %d %s (%d%%)", label, done, total, noun, 100 * done // total)
 
     return report

@@ -57,8 +57,8 @@ class Allocation:
 
     @property
     def import_kw(self) -> Reals:
-        return 0.0 - np.array(
-            [[polygon.p_range_kw[0] for polygon in each.polygons] for each in self.intervals]
+        return np.asarray(
+            0.0 - np.array([[polygon.p_range_kw[0] for polygon in each.polygons] for each in self.intervals])
         )
 
     @property

@@ -51,8 +51,10 @@ class Rows:
         """The right-hand sides."""
         limit = self.limit
         room = self.allowed[limit] - MARGIN - self._offset
-        return np.maximum(
-            room - _BEND * self.situation.limits.is_high[limit] * np.minimum(room, 0.5) ** 2, LEAST_ROOM
+        return np.asarray(
+            np.maximum(
+                room - _BEND * self.situation.limits.is_high[limit] * np.minimum(room, 0.5) ** 2, LEAST_ROOM
+            )
         )
 
     def cover(self, region: Complexes, stride: int = 1) -> int:
@@ -128,7 +130,9 @@ class Rows:
         """How far the side of an inscribed polygon lies within its circle."""
         limits = self.situation.limits
         limit = limits.limit_of[faces]
-        return limits.is_current[limit] * (1 - INSCRIBED) * limits.bound[limit] * limits.scale[limit]
+        return np.asarray(
+            limits.is_current[limit] * (1 - INSCRIBED) * limits.bound[limit] * limits.scale[limit]
+        )
 
     def _append(self, faces: Indices, gradient: Complexes, offset: Reals, doubt: Reals) -> None:
         self.faces = np.concatenate([self.faces, faces])

@@ -32,4 +32,4 @@ def divide(total: Reals, floors: Reals, fractions: Reals) -> Reals:
     wanted = np.where(fractions > 0, fractions * total[:, None] - floors, -np.inf)
     descending = -np.sort(-wanted, axis=1)
     level = ((descending.cumsum(axis=1) - spare[:, None]) / np.arange(1, floors.shape[1] + 1)).max(axis=1)
-    return floors + np.maximum(wanted - level[:, None], 0)
+    return np.asarray(floors + np.maximum(wanted - level[:, None], 0))

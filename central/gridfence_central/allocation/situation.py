@@ -92,7 +92,7 @@ class Situation:
 
     def background_use(self, gradient: Complexes) -> Reals:
         others = gradient[:, self.site_count :]
-        return np.abs(others.real) @ self._band.real + np.abs(others.imag) @ self._band.imag
+        return np.asarray(np.abs(others.real) @ self._band.real + np.abs(others.imag) @ self._band.imag)
 
     def idle_stress(self, faces: Indices) -> Reals:
         limits = self.limits

@@ -106,11 +106,11 @@ def _candidates(
         return np.hstack([points, (most_kw - 1j * kvar)[:, None]])
     here = np.maximum(around.real, base_kw) + 1j * around.imag
     if not spread:
-        return here[:, None]
+        return np.asarray(here[:, None])
     angles = (np.angle(here)[:, None] + spread * np.array([-1, 0, 1, -1, 0, 1])).clip(-_STEEPEST, _STEEPEST)
     further_kw = np.minimum(here.real * (1 + 4 * spread) + spread * most_kw, most_kw)
     p_kw = np.stack([here.real, further_kw], axis=1).repeat(3, axis=1)
-    return p_kw + 1j * (p_kw * np.tan(angles)).clip(-kvar[:, None], kvar[:, None])
+    return np.asarray(p_kw + 1j * (p_kw * np.tan(angles)).clip(-kvar[:, None], kvar[:, None]))
 
 
 def _steps(most_kw: Reals, last_kw: Reals | None, spread: float) -> Reals:

@@ -86,8 +86,9 @@ def verify(
             breaches += _breaches(limits, finding, inherited, window.start)
             if progress:
                 progress(done, len(windows))
-    figures = limits.extremes(worst) if np.isfinite(worst).all() else (None, None, None)
-    return Verdict(*figures, tuple(breaches), len(windows), overloaded)
+    if not np.isfinite(worst).all():
+        return Verdict(None, None, None, tuple(breaches), len(windows), overloaded)
+    return Verdict(*limits.extremes(worst), tuple(breaches), len(windows), overloaded)
 
 
 def _site_names(case: Case, schedules: Sequence[Schedule]) -> list[str]:

@@ -291,7 +291,7 @@ def _watch(
     rows = sparse.diags_array(1 / ratings[watched]) @ amps[watched]
     ends = [(each.branch, int(each.element.nodes[each.row])) for each in map(conductors.__getitem__, watched)]
     watches = tuple(Watch(branch, node, _conductor_name(node, nodes)) for branch, node in ends)
-    branch = np.array([conductors[index].branch for index in carrying], int)
+    branch = np.array([conductors[index].branch for index in carrying.tolist()], np.intp)
     return (
         replace(bare, observer=sparse.vstack([bare.observer, rows], format="csr")),
         watches,

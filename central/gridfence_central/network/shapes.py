@@ -26,7 +26,7 @@ class LoadShape:
         p = mean(self.p)
         q = p if self.q is None else mean(self.q)
         if not self.is_actual:
-            return p * own_kva.real + 1j * q * own_kva.imag
+            return np.asarray(p * own_kva.real + 1j * q * own_kva.imag)
         if self.q is None:
             q = p * (own_kva.imag / own_kva.real if own_kva.real else 0.0)
         return p + 1j * q
