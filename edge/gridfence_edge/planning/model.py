@@ -100,15 +100,15 @@ def add_site(
     *,
     shortfall_price: float,
     directions: Directions | None = None,
-    coupled: bool = False,
+    coupled: Flags | bool = False,
 ) -> SiteBlock:
     """Add a site's policy, its device and envelope rows, and its expected running cost.
 
     The caller bounds the stored energy. With no `directions` the binaries (35d) are relaxed. `coupled`
-    says that the caller adds rows of its own, so that reactive power may be of use in any interval.
+    says in which intervals the caller adds rows of its own, so that reactive power may be of use there.
     """
     system, forecast, count = equipment.largest, horizon.forecast, len(horizon)
-    reactive = np.ones(count, dtype=bool) if coupled else _reactive_helps(horizon, system)
+    reactive = _reactive_helps(horizon, system) | coupled
     hours, tie_break = horizon.hours * calendar.weights, TIE_BREAK * horizon.price_scale
     curtail, pv, pv_kvar = _panels(program, forecast, equipment, reactive)
     charge, discharge, battery_kvar = _battery(program, forecast, equipment, reactive, directions)

@@ -5,7 +5,9 @@ same matrices to Clarabel directly. `reference.py` states the problem separately
 """
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import clarabel
 import numpy as np
@@ -17,13 +19,13 @@ Flags = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
 
-_CLARABEL_SETTINGS = {
+_CLARABEL_SETTINGS: dict[str, object] = {
     "verbose": False,
+    "max_threads": 1,
     "tol_gap_abs": 1e-7,
     "tol_gap_rel": 1e-7,
-    "direct_solve_method": "qdldl",
-    "iterative_refinement_enable": False,
 }
+_ROW_TOLERANCE = 1e-5
 
 
 class SolverError(RuntimeError):
@@ -119,15 +121,23 @@ class Program:
         """Break ties with a cost of weight times square, for each weighted variable."""
         self._squares.append(variables)
 
-    def solve(self, *, direct: bool = True) -> Solution:
-        """The optimum, through CVXPY unless `direct`."""
-        equalities, inequalities = self._rows(self._equalities), self._rows(self._inequalities)
+    def solve(self, method: Literal["qdldl", "faer"] = "qdldl", *, direct: bool = True) -> Solution:
+        """The optimum, through CVXPY unless `direct`. "faer" factorises faster where many sites are coupled."""
         costs = self._totals(self._costs)
         scale = np.median(np.abs(costs[costs != 0])) if costs.any() else 1.0  # The currency must not matter.
+        rows = self._rows(self._equalities), self._rows(self._inequalities)
+        matrices = _Matrices(self._totals(self._squares) / scale, costs / scale, *rows)
         route = _by_clarabel if direct else _by_cvxpy
-        x = route(self._totals(self._squares) / scale, costs / scale, equalities, inequalities)
-        if x is None:
-            x = _by_highs(costs / scale, equalities, inequalities)
+        # Refining each step takes longer, and is seldom needed.
+        for refine in (False, True):
+            x = route(
+                matrices,
+                _CLARABEL_SETTINGS | {"direct_solve_method": method, "iterative_refinement_enable": refine},
+            )
+            if x is not None:
+                break
+        else:
+            x = _by_highs(matrices)
         return Solution(x, float(costs @ x + sum(terms.constant.sum() for terms in self._costs)))
 
     def _totals(self, expressions: list[Linear]) -> Floats:
@@ -156,43 +166,60 @@ class _Rows:
     bounds: Floats
 
 
-def _by_cvxpy(squares: Floats, costs: Floats, equalities: _Rows, inequalities: _Rows) -> Floats | None:
+class _Matrices(NamedTuple):
+    squares: Floats
+    costs: Floats
+    equalities: _Rows
+    inequalities: _Rows
+
+    def if_feasible(self, x: Floats) -> Floats | None:
+        """A point that has stalled just short of the optimum will do, but not one that breaks a row."""
+        unequal, beyond = (rows.matrix @ x - rows.bounds for rows in (self.equalities, self.inequalities))
+        return x if max(np.abs(unequal).max(initial=0.0), beyond.max(initial=0.0)) <= _ROW_TOLERANCE else None
+
+
+def _by_cvxpy(matrices: _Matrices, settings: Mapping[str, object]) -> Floats | None:
     import cvxpy as cp
 
+    squares, costs, equalities, inequalities = matrices
     x = cp.Variable(len(costs))
     rows = [equalities.matrix @ x == equalities.bounds] if len(equalities.bounds) else []
     rows += [inequalities.matrix @ x <= inequalities.bounds] if len(inequalities.bounds) else []
-    ties = (
-        cp.quad_form(x, sparse.diags_array(squares, format="csc"), assume_PSD=True) if squares.any() else 0.0
-    )
+    ties = cp.quad_form(x, sparse.diags_array(squares, format="csc"), assume_PSD=True) if squares.any() else 0
     problem = cp.Problem(cp.Minimize(costs @ x + ties), rows)
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # The status says as much.
-            problem.solve(solver=cp.CLARABEL, **_CLARABEL_SETTINGS)
+            problem.solve(solver=cp.CLARABEL, **settings)
     except cp.SolverError:
         return None
+    if problem.status == cp.OPTIMAL_INACCURATE:
+        return matrices.if_feasible(np.array(x.value))
     return np.array(x.value) if problem.status == cp.OPTIMAL else None
 
 
-def _by_clarabel(squares: Floats, costs: Floats, equalities: _Rows, inequalities: _Rows) -> Floats | None:
-    settings = clarabel.DefaultSettings()
-    for name, value in _CLARABEL_SETTINGS.items():
-        setattr(settings, name, value)
+def _by_clarabel(matrices: _Matrices, settings: Mapping[str, object]) -> Floats | None:
+    squares, costs, equalities, inequalities = matrices
+    options = clarabel.DefaultSettings()
+    for name, value in settings.items():
+        setattr(options, name, value)
     result = clarabel.DefaultSolver(
         sparse.diags_array(2 * squares, format="csc"),
         costs,
         sparse.vstack((equalities.matrix, inequalities.matrix)).tocsc(),
         np.concatenate((equalities.bounds, inequalities.bounds)),
         [clarabel.ZeroConeT(len(equalities.bounds)), clarabel.NonnegativeConeT(len(inequalities.bounds))],
-        settings,
+        options,
     ).solve()
+    if result.status == clarabel.SolverStatus.AlmostSolved:
+        return matrices.if_feasible(np.array(result.x))
     return np.array(result.x) if result.status == clarabel.SolverStatus.Solved else None
 
 
-def _by_highs(costs: Floats, equalities: _Rows, inequalities: _Rows) -> Floats:
+def _by_highs(matrices: _Matrices) -> Floats:
     """The slower simplex method, which does not mind a problem with no interior."""
     from scipy.optimize import linprog
 
+    _, costs, equalities, inequalities = matrices
     result = linprog(
         costs, inequalities.matrix, inequalities.bounds, equalities.matrix, equalities.bounds, (None, None)
     )

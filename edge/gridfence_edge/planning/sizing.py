@@ -9,7 +9,7 @@ import numpy as np
 from gridfence_edge.planning.horizon import Horizon
 from gridfence_edge.planning.model import Calendar, Directions, Equipment, SiteBlock, add_site
 from gridfence_edge.planning.operation import Operation, directions_from, settle_prices
-from gridfence_edge.planning.program import Linear, Program
+from gridfence_edge.planning.program import Flags, Linear, Program
 from gridfence_edge.planning.settings import Costs, Objective, Sizing, System
 from gridfence_edge.planning.typical import typical_days
 from gridfence_shared.errors import InputError
@@ -111,7 +111,7 @@ def add_sized_site(
     *,
     sizes: Sizes | None = None,
     directions: Directions | None = None,
-    coupled: bool = False,
+    coupled: Flags | bool = False,
 ) -> SiteBlock:
     """Add one site's sizing problem. Its cost is yearly if the calendar's weights make up a year."""
     horizon = horizon.under(brief.objective)

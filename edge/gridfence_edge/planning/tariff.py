@@ -1,8 +1,8 @@
 """A tariff's prices over any intervals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import tzinfo
+from dataclasses import dataclass, replace
+from datetime import UTC, tzinfo
 
 import numpy as np
 
@@ -27,19 +27,25 @@ class Prices:
 
 
 def prices_over(timeline: Timeline, settings: PlanningSettings) -> Prices:
-    tariff = settings.tariff or SELF_CONSUMPTION
-    notes = (
-        [] if settings.tariff else ["There is no tariff, so the aim is to use the site's own solar first."]
-    )
+    zone = settings.zone if settings.timezone else None
+    if settings.tariff is not None:
+        return tariff_prices(timeline, settings.tariff, zone)
+    note = "There is no tariff, so the aim is to use the site's own solar first."
+    return replace(tariff_prices(timeline, SELF_CONSUMPTION, zone), notes=(note,))
+
+
+def tariff_prices(timeline: Timeline, tariff: Tariff, zone: tzinfo | None) -> Prices:
+    """`zone` is the clock of time-of-use periods and, if it has a name, of files whose stamps give none."""
+    notes: list[str] = []
 
     def values(key: str, price: Price) -> Floats:
         if isinstance(price, PriceFile):
-            table = read(read_table, price.file, price, f"tariff.{key}.", timezone=settings.timezone)
+            table = read(read_table, price.file, price, f"tariff.{key}.", timezone=getattr(zone, "key", None))
             window = repeated_over(table, timeline)
             notes.extend(named_notes(window))
             return Series.of(window, window.column()).means(timeline) * price.scale + price.add
         if isinstance(price, tuple):
-            return np.asarray(period_prices(price, timeline.ticks_s, settings.zone).mean(axis=1))
+            return np.asarray(period_prices(price, timeline.ticks_s, zone or UTC).mean(axis=1))
         return np.full(len(timeline.starts_s), price)
 
     buy = values("buy", tariff.buy)
