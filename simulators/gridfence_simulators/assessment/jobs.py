@@ -1,0 +1,94 @@
+"""The units of work that go to other processes. Each is a pure function of its fields."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridfence_central.allocation import Allocator, Bounds, LinearRows
+from gridfence_central.allocation.paper import find_optimum, paper_fractions, paper_polygons
+from gridfence_central.allocation.terms import energised_sites, interval_terms, study_requests
+from gridfence_central.network.arrays import Complexes, Reals
+from gridfence_central.study import Case, Forecast
+from gridfence_central.study.file import ShareRule
+from gridfence_edge.planning import Brief
+from gridfence_simulators.assessment.baselines import ExportLimits
+from gridfence_simulators.assessment.conditions import Outlook
+from gridfence_simulators.assessment.envelopes import Envelopes
+from gridfence_simulators.assessment.scenarios import Simulation, Tally, Trial
+from gridfence_simulators.assessment.settings import Approach
+from gridfence_simulators.assessment.sites import Policies, plan_days
+
+PAPER_RULES: dict[Approach, ShareRule] = {
+    "paper-equal": "equal",
+    "paper-inverse-sensitivity": "inverse-sensitivity",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class SecureJob:
+    case: Case
+    forecast: Forecast
+
+    def run(self) -> list[Envelopes]:
+        method = self.case.study.allocation.model_copy(update={"method": "secure"})
+        case = replace(self.case, study=self.case.study.model_copy(update={"allocation": method}))
+        return [Envelopes.allocated(Allocator(case).allocate(self.forecast).intervals)]
+
+
+@dataclass(frozen=True, eq=False)
+class PaperJob:
+    """Envelopes under each of `rules`, from the one network optimum that they share."""
+
+    case: Case
+    forecast: Forecast
+    rules: tuple[ShareRule, ...]
+
+    def run(self) -> list[Envelopes]:
+        case, forecast, rows = self.case, self.forecast, LinearRows(self.case)
+        bounds = Bounds.from_requests(study_requests(case), case.sites, forecast.window)
+        energised, fractions = energised_sites(case), [paper_fractions(rows.a, rule) for rule in self.rules]
+        intervals = []
+        for index, demand_kva in enumerate(forecast.demand_kva):
+            terms = interval_terms(case, energised, demand_kva, bounds.at(index, len(case.sites)))
+            optimum = find_optimum(rows.a, rows.b(forecast.part(index, 1))[0], terms, case.study.allocation)
+            intervals.append(
+                [paper_polygons(rows.a, optimum, each, terms, rows.describe) for each in fractions]
+            )
+        return [Envelopes.allocated(by_rule) for by_rule in zip(*intervals, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class LimitsJob:
+    case: Case
+    forecast: Forecast
+    common: bool
+    dynamic: bool
+
+    def run(self) -> list[Envelopes]:
+        limits = ExportLimits(self.case, self.common)
+        return [limits.dynamic(self.forecast) if self.dynamic else limits.constant(self.forecast)]
+
+
+@dataclass(frozen=True, eq=False)
+class OperationJob:
+    """Some days of one approach: the sites' plans, unless they are given, and then each trial."""
+
+    case: Case
+    first: int
+    forecast: Forecast
+    outlook: Outlook
+    rings: Complexes
+    briefs: tuple[Brief, ...]
+    equipment: Reals | Policies
+    trials: tuple[Trial, ...]
+
+    def run(self) -> list[Tally]:
+        policies = self.equipment
+        if not isinstance(policies, Policies):
+            policies = plan_days(self.outlook, self.rings, self.briefs, policies)
+        reactive = np.array([brief.system.pv_reactive for brief in self.briefs])
+        efficiency = self.briefs[0].system.efficiency
+        simulation = Simulation(
+            self.case, self.first, self.forecast, self.outlook, self.rings, policies, reactive, efficiency
+        )
+        return [simulation.run(trial) for trial in self.trials]

@@ -1,0 +1,111 @@
+"""`gridfence assess`, as a planner runs it."""
+
+import csv
+import json
+import re
+
+import pytest
+
+from gridfence_central.study import load_study
+from gridfence_simulators.assessment import assess
+from gridfence_simulators.assessment.report import write_assessment
+from gridfence_simulators.assessment.settings import APPROACHES
+from gridfence_simulators.example import write_example
+from tests.support.assessment import write_weak_street
+from tests.support.processes import run_gridfence
+
+FIXED_KEYS = {
+    "exported_kwh",
+    "voltage_violations",
+    "v_max_pu",
+    "installed_pv_kw",
+    "installed_battery_kwh",
+    "investment_cost",
+    "operating_cost",
+}
+AWKWARD = "participants.groups={'=<b>1'=['home1']}", "participants.sites=['=<b>1','home3','home5']"
+
+
+def rows_of(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture(scope="module")
+def finished(weak_street):
+    out = weak_street.with_name("out")
+    process = run_gridfence(
+        "assess", weak_street, "--out", out, "--json", "--workers", 2, *(f"--set={each}" for each in AWKWARD)
+    )
+    assert process.returncode == 0, process.stderr
+    return out, process
+
+
+def test_the_results_are_printed_and_stored_with_progress_apart(finished):
+    out, process = finished
+    results = json.loads(process.stdout)
+    assert results == json.loads((out / "results.json").read_text())
+    assert all(set(results["approaches"][name]) >= FIXED_KEYS for name in APPROACHES)
+    assert "Allocating" in process.stderr
+
+
+def test_one_worker_finds_exactly_what_two_do(weak_street, finished):
+    assert assess(load_study(weak_street, AWKWARD), workers=1).as_json() == json.loads(finished[1].stdout)
+
+
+def test_the_tables_add_up_to_the_results_and_run_no_formula(finished):
+    out, process = finished
+    secure = json.loads(process.stdout)["approaches"]["secure"]
+    sites = [row for row in rows_of(out / "sites.csv") if row["approach"] == "secure"]
+    assert [row["site"] for row in sites] == ["'=<b>1", "home3", "home5"]
+    assert sum(float(row["exported_kwh"]) for row in sites) == pytest.approx(secure["exported_kwh"], rel=1e-5)
+    binding = [row for row in rows_of(out / "binding_limits.csv") if row["approach"] == "secure"]
+    assert sum(float(row["share"]) for row in binding) == pytest.approx(1, abs=1e-5)
+    assert [row["approach"] for row in rows_of(out / "approaches.csv")] == list(APPROACHES)
+    assert len(rows_of(out / "wider_draws.csv")) == 2 * len(APPROACHES)
+
+
+def test_the_report_leads_with_the_answer_and_needs_nothing_beside_it(finished):
+    out, process = finished
+    page, secure = (out / "report.html").read_text(), json.loads(process.stdout)["approaches"]["secure"]
+    assert f"would install {secure['installed_pv_kw']:.0f} kW of PV" in page[: page.index("<h2>")]
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 6
+    assert "=&lt;b&gt;1" in page
+    assert "=<b>1" not in page
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [["assessment.approaches=central"], ["assessment.approaches=dynamic-p", "demand.scale=60"]],
+    ids=["central alone", "a feeder that collapses"],
+)
+def test_a_report_is_written_whatever_the_findings(tmp_path, overrides):
+    study = load_study(write_weak_street(tmp_path), [*overrides, "assessment.scenarios=3"])
+    write_assessment(assess(study, workers=1), tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert ("voltage would collapse" in page) == (len(overrides) == 2)
+
+
+def test_an_output_that_is_a_file_is_refused_and_left_alone(weak_street):
+    before = weak_street.read_text()
+    process = run_gridfence("assess", weak_street, "--out", weak_street)
+    assert (process.returncode, weak_street.read_text()) == (2, before)
+    assert "Name a folder" in process.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(
+    "name", ["example", "ieee906-25", "ieee906-75", "ieee906-100-fair", "ieee37", "csiro-4wire"]
+)
+def test_each_study_is_assessed_as_it_stands(name, tmp_path, request):
+    study = (
+        write_example(tmp_path)
+        if name == "example"
+        else request.getfixturevalue("reference") / "studies" / f"{name}.toml"
+    )
+    process = run_gridfence("assess", study, "--out", tmp_path / "out", "--json", timeout=900)
+    assert process.returncode == 0, process.stderr
+    secure = json.loads(process.stdout)["approaches"]["secure"]
+    assert secure["exported_kwh"] > 0
+    assert secure["voltage_violations"] == secure["thermal_violations"] == 0
