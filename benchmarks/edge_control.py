@@ -112,7 +112,8 @@ def decision(folder):
     cycles_ms = [observe + decide for observe, decide in zip(times_ms[::2], times_ms[1::2], strict=True)]
     percentiles = quantiles(cycles_ms, n=1000)
     print(
-        f"decision: {len(cycles_ms)} cycles, {sum(curtailing)} curtailing; median {median(cycles_ms):.2f} ms, "
+        f"decision: {len(cycles_ms)} cycles, {sum(curtailing)} curtailing; "
+        f"median {median(cycles_ms):.2f} ms, "
         f"99% {percentiles[989]:.2f} ms, 99.9% {percentiles[998]:.2f} ms, worst {max(cycles_ms):.2f} ms"
     )
 

@@ -199,7 +199,7 @@ class Edge:
 
     def _read_time(self) -> Time:
         schedule = self._schedules.current
-        return self._timekeeper.read(schedule and schedule.issued_at)
+        return self._timekeeper.read(schedule.issued_at if schedule else None)
 
     def _take_schedules(self) -> Time:
         time, before = self._read_time(), self._cycle and self._cycle.time
@@ -298,4 +298,4 @@ def _kind(time: Time) -> tuple[bool, bool]:
 
 
 def _seconds(instant: datetime | None) -> float | None:
-    return instant and instant.timestamp()
+    return instant.timestamp() if instant else None

@@ -82,7 +82,7 @@ class Equipment:
         self._links.run("read", jobs, self._control.cycle_s / 2)
         now_s = self._clock.monotonic_s()
         inverters = {name: r for name, d in self._inverters.items() if (r := self._fresh(d, now_s))}
-        batteries = {name: r for name, d in self._batteries.items() if (r := self._fresh(d, now_s))}
+        batteries = {name: b for name, d in self._batteries.items() if (b := self._fresh(d, now_s))}
         unseen_kw = sum(self._most_kw(each) for each in self._devices.inverters if each.name not in inverters)
         unseen_kw += sum(
             max(d.told_kw or 0, 0) for name, d in self._batteries.items() if name not in batteries

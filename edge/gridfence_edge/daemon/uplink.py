@@ -138,7 +138,7 @@ class Uplink:
         if not message.payload:  # Someone has cleared the retained message.
             return
         try:
-            schedule = Schedule.decode(message.payload)
+            schedule = Schedule.decode(bytes(message.payload))
         except MessageError as error:
             self._offers.append(MessageError(str(error)))  # Its traceback would hold on to the payload.
             return
@@ -147,7 +147,7 @@ class Uplink:
 
     def _on_receipt(self, message: Incoming) -> None:
         try:
-            receipt = Receipt.decode(message.payload)
+            receipt = Receipt.decode(bytes(message.payload))
         except MessageError as error:
             log.warning("a receipt is ignored: %s", error)
             return

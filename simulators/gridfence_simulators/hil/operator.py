@@ -105,7 +105,7 @@ class Operator:
     def _listen(self, channel: Channel, handler: Callable[[bytes], None]) -> None:
         def receive(message: Incoming) -> None:
             with suppress(MessageError):  # It then counts as never sent, and fails the check that wanted it.
-                handler(message.payload)
+                handler(bytes(message.payload))
 
         self._link.subscribe(topic(self._site, channel), receive)
 
