@@ -3,6 +3,7 @@
 import ipaddress
 import logging
 import math
+import re
 import socket
 import ssl
 import sys
@@ -78,6 +79,7 @@ class Link:
         self._filters: list[str] = []
         self._ready = threading.Event()
         self._connected_s = math.inf
+        self._tls_alert: str | None = None
         self.problem: str | None = "not connected yet"
         """Why the link is down, or None while it is up."""
 
@@ -93,6 +95,8 @@ class Link:
             client.tls_set_context(_tls_context(settings))
         client.on_socket_open = _send_without_delay
         client.on_connect = self._on_connect
+        if settings.ca:
+            client.on_log = self._on_log
         client.on_subscribe = self._on_subscribe
         client.on_connect_fail = lambda *_: self._go_down(_why_not_connected())
         client.on_disconnect = self._on_disconnect
@@ -163,7 +167,13 @@ class Link:
         self._ready.clear()
         self._connected_s = math.inf
         if reason.is_failure:
-            self._go_down("connection lost")
+            self._go_down(f"TLS failed: {self._tls_alert}" if self._tls_alert else "connection lost")
+        self._tls_alert = None
+
+    def _on_log(self, _c: paho.Client, _u: Any, level: int, text: str) -> None:
+        """Under TLS 1.3 a broker refuses our certificate after the handshake, and paho only logs why."""
+        if level == paho.MQTT_LOG_ERR and (alert := re.search(r"_ALERT_(\w+)", text)):
+            self._tls_alert = f"the broker says {alert[1].lower().replace('_', ' ')}"
 
     def _become_ready(self) -> None:
         self.problem = None
