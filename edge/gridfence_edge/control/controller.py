@@ -139,7 +139,7 @@ class Controller:
         meter, readings, told = self._tracker.meter, self._snapshot.converters, self._fleet.commands
         q_kvar = self._output.kvar - demand.kvar if meter is None or meter.q_kvar is None else meter.q_kvar
         for unit, kvar in zip(plant.units, kvars, strict=True):
-            if unit.is_steered:
+            if unit.is_steered and not self._fleet.is_suspect(unit.name, "reactive", self._snapshot.now_s):
                 told_kvar = told[unit.name].q_kvar if unit.name in told else None
                 q_kvar += kvar - ((readings[unit.name].q_kvar or 0.0) if told_kvar is None else told_kvar)
         # A side that is nearly a limit on Q alone would turn the meter's noise into large steps of P.

@@ -183,6 +183,11 @@ class Fleet:
             charge_kw, discharge_kw = min(charge_kw, sun_kw / len(snapshot.batteries)), 0.0
         return -max(charge_kw, 0.0), max(discharge_kw, 0.0)
 
+    def is_suspect(self, name: str, power: str, now_s: float) -> bool:
+        """Whether a device is resting after disobeying, or is on trial again."""
+        since_s = self._disobeyed_s.get((name, power), -math.inf)
+        return now_s - since_s < self._rest_s + max(_RETRIAL_S, 3 * self._cycle_s)
+
     def _is_resting(self, name: str, power: str, now_s: float) -> bool:
         return now_s - self._disobeyed_s.get((name, power), -math.inf) < self._rest_s
 
@@ -194,8 +199,8 @@ class Fleet:
                 yield Fault(State.DEVICE_DISOBEDIENT, "it has no power limit that can be set", name)
             if reading.asleep:
                 yield Fault(State.DEVICE_ASLEEP, "it is not generating", name)
-        for (name, power), since_s in self._disobeyed_s.items():
-            if snapshot.now_s - since_s < self._rest_s + max(_RETRIAL_S, 3 * self._cycle_s):
+        for name, power in self._disobeyed_s:
+            if self.is_suspect(name, power, snapshot.now_s):
                 yield Fault(State.DEVICE_DISOBEDIENT, f"its {power} power does not follow its setpoint", name)
 
 

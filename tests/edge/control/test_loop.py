@@ -158,3 +158,11 @@ def test_at_a_slow_cycle_a_thin_wedge_is_followed_without_a_breach_or_hunting(tm
     assert max(wedge.distance_kva((each.p_kw, each.q_kvar)) for each in gateway.central.readings) < 0.1
     assert max(abs(later - earlier) for earlier, later in pairwise(exports_kw[60:])) < 1.5
     assert gateway.home.curtailed_kwh < 0.03 * gateway.home.exported_kwh
+
+
+def test_an_inverter_that_ignores_reactive_commands_gets_no_room_on_credit_when_it_is_tried_again(tmp_path):
+    gateway = Gateway(tmp_path, {"meter": {"noise_kw": 0.002}})
+    gateway.home.devices["inverter1"].converter.max_kvar = 0  # Its registers still offer reactive power.
+    gateway.central.issue(schedule(Polygon.checked([(-2, -1), (4.5, -1), (3.5, 1), (-2, 1)])))
+    assert all(3.9 <= kw <= 4 for kw in gateway.boot().run(280)[20:])
+    assert gateway.edge.state == "device-disobedient"
