@@ -7,7 +7,9 @@ import os
 import subprocess
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from statistics import median
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
@@ -31,6 +33,10 @@ def study_path(name):
 
 def case_of(name, *overrides):
     return load_case(load_study(study_path(name), overrides))
+
+
+def allocate(case, forecast):
+    return Allocator(case).allocate(forecast)
 
 
 def seconds(action):
@@ -72,7 +78,7 @@ def room(options):
     for name in options.names or STUDIES:
         case = case_of(name, *options.set)
         forecast = case.forecast(case.window())
-        allocation = Allocator(case).allocate(forecast)
+        allocation = allocate(case, forecast)
         print(
             f"{name}: {allocation.export_kw.sum() * forecast.window.hours:.0f} kWh, "
             f"{allocation.unity_export_kw.sum() * forecast.window.hours:.0f} kWh at Q = 0, "
@@ -106,12 +112,13 @@ def speed(_):
         print(f"(14) in CVXPY, {label}: {len(a)} rows, {baselines_s[-1]:.2f} s")
     for label, each in (("paper, 14 sites", case), ("secure, 55 sites", case_of("ieee906-100-fair"))):
         forecast = each.forecast(each.window())
-        interval_s = seconds(lambda each=each, forecast=forecast: Allocator(each).allocate(forecast)) / 48
+        action = partial(allocate, each, forecast)
+        interval_s = median(seconds(action) for _ in range(3)) / forecast.window.count
         print(
             f"{label}: {1e3 * interval_s:.1f} ms,",
             " and ".join(f"{s / interval_s:.0f}x" for s in baselines_s),
         )
-    whole_s = run_allocate(study_path("ieee906-100-fair"))["wall_s"]
+    whole_s = median(run_allocate(study_path("ieee906-100-fair"))["wall_s"] for _ in range(3))
     print(
         f"whole process: {whole_s:.2f} s,",
         " and ".join(f"{whole_s / s:.2f}" for s in baselines_s),

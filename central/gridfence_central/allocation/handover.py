@@ -21,6 +21,7 @@ from gridfence_central.network.arrays import Complexes, Reals
 from gridfence_shared.polygon import Polygon
 
 _ATTEMPTS = 4
+_SOLVER_NOISE = 5e-6
 _ORIGIN = Polygon(((0.0, 0.0),))
 _SAME_KVA = 2 * 10**-DECIMALS
 _HELD_BACK = "room that other sites have not yet released"
@@ -35,17 +36,8 @@ def hand_over(
         return wanted
     if not situation.idle.converged.all():
         return wanted
-    held = as_region([polygon.vertices for polygon in old])
-    inherited = inherited_stress(situation, held)
-    found = _cut_until_safe(Rows(situation, inherited), terms, wanted, held) if inherited.converged else None
-    # What lies in both the old and the new polygon adds nothing to the old.
-    overlaps = (new.intersection(before) or _ORIGIN for new, before in zip(wanted.polygons, old, strict=True))
-    polygons, finding = found or (tuple(overlaps), inherited)
-    flags = wanted.certificate.flags
-    if not inherited.converged:
-        flags += ("reserved: the power flow does not converge within envelopes still in use",)
-    elif (inherited.stress > Rows(situation, inherited_stress(situation)).allowed + GUARD).any():
-        flags += overload_flags(situation.limits, inherited, "reserved: envelopes still in use can break")
+    polygons, finding, flags = _beside_old(situation, terms, wanted, old)
+    flags = wanted.certificate.flags + flags
     cores = as_polygons(box(terms.core_low, terms.core_high))
     if cut := sum(
         _holds(a, core) and not _holds(b, core)
@@ -63,6 +55,28 @@ def hand_over(
         tuple(map(_firm_export_kw, polygons, cores, wanted.firm_export_kw or ())),
         replace(certificate(situation.limits, finding, flags), held_back=polygons != wanted.polygons),
     )
+
+
+def _beside_old(
+    situation: Situation, terms: Terms, wanted: IntervalAllocation, old: Sequence[Polygon]
+) -> tuple[tuple[Polygon, ...], Finding, tuple[str, ...]]:
+    held = as_region([polygon.vertices for polygon in old])
+    inherited = inherited_stress(situation, held)
+    flags: tuple[str, ...] = ("reserved: the power flow does not converge within envelopes still in use",)
+    if inherited.converged:
+        rows = Rows(situation, inherited)
+        ceiling = Rows(situation, inherited_stress(situation)).allowed + GUARD
+        # Each issue may become the next one's reservation, so a tolerance must not be granted afresh.
+        rows.allowed = np.maximum(np.minimum(rows.allowed, ceiling), inherited.stress + _SOLVER_NOISE)
+        opening = "reserved: envelopes still in use can break"
+        flags = (
+            overload_flags(situation.limits, inherited, opening) if (inherited.stress > ceiling).any() else ()
+        )
+        if found := _cut_until_safe(rows, terms, wanted, held):
+            return *found, flags
+    # What lies in both the old and the new polygon adds nothing to the old.
+    overlaps = (new.intersection(before) or _ORIGIN for new, before in zip(wanted.polygons, old, strict=True))
+    return tuple(overlaps), inherited, flags
 
 
 def _cut_until_safe(

@@ -18,6 +18,12 @@ FEASIBLE = 1e-6
 """As a fraction of a row's room."""
 _LEAST_ROOM = 1e-5
 _MAX_MIN_SLACK = 1e-4
+_QUICK_OPTIONS = {
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "dual_simplex_cost_perturbation_multiplier": 0.0,
+}
+"""The programme is small and its rows are already scaled."""
 
 
 class SolverError(RuntimeError):
@@ -78,8 +84,8 @@ class Programme:
         self._scale = 1 / np.maximum(np.abs(capacity.room), _LEAST_ROOM)
         self._present = np.zeros(len(capacity.room), bool)
         self._highs = highspy.Highs()
-        self._highs.setOptionValue("output_flag", False)
-        self._highs.setOptionValue("presolve", "off")
+        for option, value in {"output_flag": False, **_QUICK_OPTIONS}.items():
+            self._highs.setOptionValue(option, value)
         self._highs.setOptionValue("simplex_iteration_limit", 20_000 + 40 * self._options.size)
         self._add_columns(np.zeros(self._options.size), np.ones(self._options.size))
         self._add_rows(self._options, np.ones(self._options.shape), -np.inf, 1.0)
@@ -162,8 +168,9 @@ class Programme:
     def _run(self) -> Complexes:
         self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            self._highs.clearSolver()  # A warm start can stall where a cold one does not.
-            self._highs.setOptionValue("presolve", "on")
+            self._highs.clearSolver()  # Start cold, with the solver's own safeguards.
+            self._highs.resetOptions()
+            self._highs.setOptionValue("output_flag", False)
             self._highs.run()
         if (status := self._highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
             raise SolverError(self._highs.modelStatusToString(status))

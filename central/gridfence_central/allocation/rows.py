@@ -51,11 +51,8 @@ class Rows:
         """The right-hand sides."""
         limit = self.limit
         room = self.allowed[limit] - MARGIN - self._offset
-        return np.asarray(
-            np.maximum(
-                room - _BEND * self.situation.limits.is_high[limit] * np.minimum(room, 0.5) ** 2, LEAST_ROOM
-            )
-        )
+        room -= _BEND * self.situation.limits.is_high[limit] * np.minimum(room, 0.5) ** 2
+        return np.asarray(np.maximum(room, LEAST_ROOM))
 
     def cover(self, region: Complexes, stride: int = 1) -> int:
         """Add the faces that `region` might break, linear about no load, and count them.

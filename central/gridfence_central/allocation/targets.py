@@ -20,6 +20,7 @@ _FIRST_ANGLES = np.radians([-55.0, -35.0, -17.0, 0.0, 25.0])
 _FIRST_STEPS = np.geomspace(0.004, 1, 10)
 _CORE_STEPS = np.array([0.02, 0.1, 0.25, 0.45, 0.7, 1.0])
 _NEAR_STEPS = np.array([-4.0, -2.0, -1.0, -0.3, 0.3, 1.0, 2.0, 4.0])
+_ROOM_FOR_CORES = 0.95
 _STEEPEST = np.radians(80)
 _KVAR_COST = 1e-3
 """In kW: enough that no target uses reactive power for nothing."""
@@ -59,8 +60,9 @@ def choose_kernel(rows: Rows, terms: Terms, method: Method, last: Kernel | None,
     gradient, room = rows.gradient, rows.room
     low, high = terms.core_low, terms.core_high
     paid = box_support(gradient, low, high)
-    if (over := paid.sum(axis=1) > room).any():
-        low, high = _fitted_cores(gradient[over], room[over], terms)
+    if (paid.sum(axis=1) > room).any():
+        full = paid.sum(axis=1) > _ROOM_FOR_CORES * room
+        low, high = _fitted_cores(gradient[full], room[full], terms)
         paid = box_support(gradient, low, high)
     spare = np.maximum(room - paid.sum(axis=1), 0)
     if not terms.reactive.all():  # Such a site's target lies anywhere in its core's range of Q.
@@ -136,6 +138,11 @@ def _fitted_cores(gradient: Complexes, room: Reals, terms: Terms) -> tuple[Compl
         none,
         np.tile(terms.weight, 2),
         np.outer(ones, _CORE_STEPS),
+    )
+    # A row that the cores filled would stop export everywhere. Only forecast demand may take the last of it.
+    forecast_use = uses @ parts[:, 0]
+    room = np.where(
+        forecast_use <= room, np.maximum(forecast_use, _ROOM_FOR_CORES * room), _ROOM_FOR_CORES * room
     )
     mix = programme_for(claims, Capacity(uses + 0j, room, 0 * uses)).best_mix("fair")
     export, demand = mix.points.real.reshape(2, -1)

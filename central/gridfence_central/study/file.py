@@ -101,7 +101,7 @@ class Solar(Profiles):
     source: ExistingFile | None = None
 
 
-class Terms(Section):
+class SiteTerms(Section):
     """What a site is granted. A key left out falls back to [participants], and then to its default."""
 
     max_export_kw: Kilo | None = None
@@ -114,12 +114,12 @@ class Terms(Section):
     reactive: bool | None = None
 
 
-class Participants(Terms):
+class Participants(SiteTerms):
     sites: Literal["all"] | tuple[str, ...] | float = "all"
     seed: Annotated[int, Field(ge=0)] | None = None
     split_phase: bool = False
     groups: dict[SiteName, Annotated[tuple[str, ...], Field(min_length=1)]] = Field(default_factory=dict)
-    site: dict[str, Terms] = Field(default_factory=dict)
+    site: dict[str, SiteTerms] = Field(default_factory=dict)
     own_der: bool = False
     requests: ExistingFile | None = None
 

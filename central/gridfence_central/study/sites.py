@@ -10,7 +10,7 @@ import numpy as np
 
 from gridfence_central.network import Feeder
 from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
-from gridfence_central.study.file import Study, Terms
+from gridfence_central.study.file import SiteTerms, Study
 from gridfence_shared.config import did_you_mean
 from gridfence_shared.errors import InputError
 
@@ -81,10 +81,12 @@ def choose_sites(study: Study, feeder: Feeder, names: Iterable[str] | None = Non
     _require_known(study, "participants.sites", chosen, list(known))
     _require_known(study, "participants.site", special, list(known))
     settled = [
-        _terms(study, name, special.get(name, Terms()), complex(feeder.snapshot_kva[list(known[name])].sum()))
+        _terms(
+            study, name, special.get(name, SiteTerms()), complex(feeder.snapshot_kva[list(known[name])].sum())
+        )
         for name in chosen
     ]
-    arrays = {key: np.array([terms[key] for terms in settled]) for key in Terms.model_fields}
+    arrays = {key: np.array([terms[key] for terms in settled]) for key in SiteTerms.model_fields}
     return Sites(tuple(chosen), tuple(known[name] for name in chosen), **arrays)
 
 
@@ -140,12 +142,12 @@ def _require_known(study: Study, key: str, names: Iterable[str], known: Sequence
         raise InputError(study.path, cause, did_you_mean(unknown[0], known))
 
 
-def _terms(study: Study, name: str, own: Terms, file_kva: complex) -> dict[str, Any]:
+def _terms(study: Study, name: str, own: SiteTerms, file_kva: complex) -> dict[str, Any]:
     """A site's terms. Default limits grow with its load, so that they suit MV customers as well as homes."""
     given = {
         key: value
         for terms in (study.participants, own)
-        for key in Terms.model_fields
+        for key in SiteTerms.model_fields
         if (value := getattr(terms, key)) is not None
     }
     firm = {key: given.get(key, 0.0) for key in ("firm_export_kw", "firm_import_kw", "firm_kvar")}

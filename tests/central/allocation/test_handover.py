@@ -58,6 +58,17 @@ def test_a_slightly_new_forecast_keeps_nearly_all_the_room(case):
     assert worst_mix_pu(case, old, new) <= 1.0501
 
 
+def test_reservations_that_pile_up_over_many_reissues_do_not_creep_past_the_limit(case):
+    ever = issue(case)
+    for step in range(1, 25):
+        new = issue(case, beside=ever, demand_scale=1 + step / 40)
+        merged = [
+            Polygon.hull(a.vertices + b.vertices) for a, b in zip(ever.polygons, new.polygons, strict=True)
+        ]
+        ever = replace(ever, polygons=tuple(merged))
+    assert worst_mix_pu(case, ever, ever) <= 1.0501
+
+
 @pytest.mark.parametrize("reach_kw", [20, 2000])
 def test_reservations_that_break_a_limit_alone_are_flagged_and_made_no_worse(case, reach_kw):
     old = replace(
