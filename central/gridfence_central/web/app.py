@@ -2,6 +2,7 @@
 
 import mimetypes
 import os
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 from urllib.parse import urlencode
@@ -63,6 +64,8 @@ def sign_in_link(url: str, token: str, feeder: str | None = None) -> str:
 
 
 def _add_api(app: FastAPI) -> None:
+    # FastAPI mutes this itself as it builds routes, but at the first request, in a way that threads can undo.
+    warnings.filterwarnings("ignore", "The 'alias' attribute with value", module="pydantic")
     app.include_router(monitoring.router)
     bearer = Depends(HTTPBearer(auto_error=False))  # Tells OpenAPI what the gate enforces.
     refusals = documented(401, 404, 422, 429, 503)

@@ -154,13 +154,17 @@ def envelopes_at(instant: datetime | ColumnElement[datetime]) -> Select[Any]:
 
 
 def matches(search: str) -> ColumnElement[bool]:
+    """Sites whose own name, or whose feeder's, holds `search`."""
+
     def found_in(name: ColumnElement[str]) -> ColumnElement[bool]:
         # SQLite folds the case of ASCII letters only.
         return or_(*(name.icontains(text, autoescape=True) for text in sorted({search, search.lower()})))
 
-    return or_(
-        found_in(sites.c.name), sites.c.feeder_id.in_(select(feeders.c.id).where(found_in(feeders.c.name)))
-    )
+    # A union, since PostgreSQL expects an OR with a subquery to match half the fleet, and plans for that.
+    other = sites.alias("other")
+    by_own_name = select(other.c.id).where(found_in(other.c.name))
+    by_feeder = select(other.c.id).join(feeders).where(found_in(feeders.c.name))
+    return sites.c.id.in_(by_own_name.union(by_feeder))
 
 
 def _worst_first(view: Snapshot) -> tuple[ColumnElement[Any], ...]:
