@@ -26,7 +26,7 @@ build() {
         "${pip[@]}" --only-binary :all: --requirement "$here/gateway/requirements.txt"
         "${pip[@]}" --no-deps "$source"
     else
-        "${pip[@]}" "$source" 'psycopg[binary]'
+        "${pip[@]}" "$source" 'psycopg[binary]' 'dask[distributed]'
     fi
     "$release/bin/gridfence" "$role" --help >/dev/null
     cp "$here/systemd/$unit" "$release/"

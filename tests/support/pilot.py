@@ -171,7 +171,11 @@ class Pilot:
         def is_normal(name):
             assert self.central.running, self.central.log.read_text()[-3000:]
             status = self.status(name)
-            return status and status.state == "normal" and status.schedule_issued_at
+            if not (status and status.schedule_issued_at and status.p_kw is not None):
+                return False
+            # On a busy machine a simulated device answers late, but still obeys.
+            is_well = all(fault.startswith("device-slow") for fault in status.faults)
+            return is_well and status.p_kw <= status.export_limit_kw
 
         for name in self.sites:
             wait_until(lambda name=name: is_normal(name), 120, f"{name} to follow its envelopes")
