@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime, timedelta
 
+import pytest
 from sqlalchemy import select
 
 from gridfence_central.compliance.ledger import record_readings
@@ -16,6 +17,10 @@ from gridfence_shared.polygon import Polygon
 NOON = datetime(2026, 1, 15, 12, tzinfo=UTC)
 MINUTE = timedelta(minutes=1)
 RULES = ComplianceSettings()
+SLOW_ON_POSTGRESQL = pytest.mark.parametrize(
+    "database_url", ["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)], indirect=True
+)
+"""For tests whose time goes on allocation or on processes, and so need not run twice by default."""
 
 
 def settings_for(database_url, feeder="high-street", study="study.toml", forecast=None, **keys):

@@ -120,9 +120,7 @@ class Central:
         return server
 
     def _connect(self, parts: ExitStack, link: Link, ingest: Ingest, background: bool) -> None:
-        link.otherwise(
-            ingest.receive
-        )  # After a change of roles, the broker still sends this instance its share.
+        link.otherwise(ingest.receive)  # After a change of roles, the broker still sends the old share.
         if Role.INGEST in self._settings.roles:
             link.subscribe(every_site(Channel.TELEMETRY), ingest.receive, self._settings.ingest.group or "")
         if allocating := self._allocating:

@@ -7,8 +7,10 @@ import opendssdirect
 import pytest
 
 from gridfence_shared.messages import Ack
-from tests.support.fleet import rows, schedule_of
+from tests.support.fleet import SLOW_ON_POSTGRESQL, rows, schedule_of
 from tests.support.service import HOMES, write_lane
+
+pytestmark = SLOW_ON_POSTGRESQL
 
 V_MAX_PU = 1.05 + 1e-4
 
@@ -135,7 +137,6 @@ def test_a_site_that_leaves_the_study_is_withdrawn_before_its_room_is_given_away
     assert desk.export_kw("near") > held_back_kw + 2
 
 
-@pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
 @pytest.mark.parametrize("answers", [0.0, 0.6], ids=["gateways that never acknowledge", "patchy gateways"])
 def test_every_mix_stays_within_limits_while_requests_and_acknowledgements_come_at_random(
     open_desk, store, highest_pu, answers

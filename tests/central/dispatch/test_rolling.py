@@ -11,8 +11,10 @@ from gridfence_central.dispatch.apart import apart
 from gridfence_central.dispatch.forecast import Forecast
 from gridfence_shared.errors import InputError
 from tests.support.dask_cluster import DaskCluster
-from tests.support.fleet import MINUTE, NOON, rows, schedule_of, site_row
+from tests.support.fleet import MINUTE, NOON, SLOW_ON_POSTGRESQL, rows, schedule_of, site_row
 from tests.support.service import HOMES, write_lane
+
+pytestmark = SLOW_ON_POSTGRESQL
 
 
 def inputs_of_last_run(store):
@@ -166,7 +168,6 @@ def test_runs_whose_process_dies_are_recorded_as_failed(open_desk, store, monkey
     assert [run.error for run in rows(store, "runs")] == ["the process that was allocating died"]
 
 
-@pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
 def test_a_cluster_that_cannot_be_used_fails_every_run_and_says_why(open_desk, store):
     open_desk(
         {}, {"name": "quay", "site_prefix": "q-"}, dispatch={"scheduler": "nonsense://127.0.0.1"}
@@ -176,7 +177,6 @@ def test_a_cluster_that_cannot_be_used_fails_every_run_and_says_why(open_desk, s
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
 def test_a_dask_cluster_gives_the_schedules_that_this_machine_does(open_desk, store, tmp_path):
     open_desk().roll()
     with DaskCluster(tmp_path) as cluster:

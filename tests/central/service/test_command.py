@@ -15,7 +15,7 @@ from gridfence_central.settings import load_settings
 from gridfence_central.store import open_store
 from gridfence_shared.errors import InputError
 from gridfence_shared.topics import Channel
-from tests.support.fleet import rows
+from tests.support.fleet import SLOW_ON_POSTGRESQL, rows
 from tests.support.postgres import Postgres
 from tests.support.processes import GRIDFENCE, free_port, wait_until
 from tests.support.service import HOMES, write_lane
@@ -79,9 +79,7 @@ def assert_each_counted_once(store, count):
     assert sum(hour.breach_s for hour in rows(store, "hours")) == count * len(HOMES)
 
 
-@pytest.mark.parametrize(
-    "database_url", ["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)], indirect=True
-)
+@SLOW_ON_POSTGRESQL
 def test_kill_9_in_mid_stream_loses_and_doubles_nothing(
     configure, run_central, gateways, store, database_url
 ):
@@ -110,6 +108,7 @@ def test_kill_9_in_mid_stream_loses_and_doubles_nothing(
 
 @pytest.mark.slow
 def test_a_crash_of_postgresql_only_delays_readings(configure, gateways, postgres):
+    # The session's server is asked for only to skip without one. This test crashes a server of its own.
     with (
         Postgres(durable=True) as server,
         Central(load_settings(configure(server.new_database()))) as central,

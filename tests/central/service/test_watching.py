@@ -12,9 +12,11 @@ import pytest
 from gridfence_central.store import schema
 from gridfence_shared.messages import Ack
 from gridfence_shared.topics import Channel
-from tests.support.fleet import reading, report, rows, site_row
+from tests.support.fleet import SLOW_ON_POSTGRESQL, reading, report, rows, site_row
 from tests.support.processes import wait_until
 from tests.support.service import HOMES
+
+pytestmark = SLOW_ON_POSTGRESQL
 
 POWERS_KW = {"near": -0.6, "middle": -0.6, "far": 3.0}
 
