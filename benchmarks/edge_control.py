@@ -85,7 +85,7 @@ def report_steps(name, scenario, marks, samples):
 
 def simulated(folder):
     for number, (name, home) in enumerate(SITES.items()):
-        scenario, marks = steps(home, rounds=20)
+        scenario, marks = steps(home, rounds=10)
         with closing(SimulatedBench(scenario, folder / str(number), Path(name))) as bench:
             report_steps(name, scenario, marks, list(Player(scenario, bench).samples()))
 
@@ -121,7 +121,7 @@ def decision(folder):
 def process(folder):
     """The real daemon over sockets, with its planner."""
     site = {"control": {"planner": True}, "tariff": {"buy": 0.30, "sell": 0.06}}
-    scenario, marks = steps(SITES["two inverters and a battery"], rounds=3, site=site)
+    scenario, marks = steps(SITES["two inverters and a battery"], rounds=2, site=site)
     (folder / "live").mkdir()
     with closing(LiveBench(scenario, Rig(), folder / "live", Path("process"))) as bench:
         samples = list(Player(scenario, bench).samples())
