@@ -79,9 +79,10 @@ class Process:
         self._process = None
 
     def start(self):
+        # In its own session, as a service is: Linux then shares the cores fairly on a busy machine.
         with self.log.open("a") as log:
             self._process = subprocess.Popen(
-                self._command, stdout=log, stderr=log, env=self._environment, cwd=ROOT, process_group=0
+                self._command, stdout=log, stderr=log, env=self._environment, cwd=ROOT, start_new_session=True
             )
 
     @property

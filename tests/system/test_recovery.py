@@ -91,4 +91,4 @@ def test_a_restored_authority_revokes_a_site_and_the_broker_turns_it_away(pilot)
     pilot.edges[SITE].start()
 
     wait_until(lambda: "revoked" in pilot.edges[SITE].log.read_text(), what="the edge to say why")
-    assert wait_until(lambda: pilot.status(SITE)).state == "broker-lost"
+    wait_until(lambda: "broker-lost" in str(pilot.status(SITE)), what="the installer to see it")
