@@ -58,6 +58,8 @@ class FeederSettings(Section):
 class DispatchSettings(Section):
     horizon_hours: float | None = Field(None, gt=0, le=168)
     """The study's own, unless this is set."""
+    roll_hours: float = Field(0, ge=0, le=168)
+    """How far the horizon moves before it is allocated again. Zero is every interval."""
     ack_timeout_s: float = Field(60, gt=0, le=_DAY_S)
     retry_s: float = Field(60, gt=0, le=_DAY_S)
     lease_s: float = Field(30, ge=1, le=3600)

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Generator, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from sqlalchemy import Connection, select
 
@@ -109,10 +109,12 @@ class Roller:
     def _cause(self, connection: Connection, feeder_id: int, wanted: _Wanted) -> str | None:
         if (last := self._last.get(feeder_id)) is None:
             return "start"
-        if wanted.window != last.wanted.window:
+        if self._has_rolled(last.wanted.window, wanted.window):
             return "roll"
-        if wanted != last.wanted:
-            return "request" if wanted.asked != last.wanted.asked else "forecast file"
+        if wanted.asked != last.wanted.asked:
+            return "request"
+        if wanted.forecast_file != last.wanted.forecast_file:
+            return "forecast file"
         waited_s = self._clock.monotonic_s() - last.at_s
         if last.failed:
             return "retry" if waited_s >= self._settings.dispatch.retry_s else None
@@ -121,6 +123,12 @@ class Roller:
             if not silent or (silent != last.awaited and waited_s >= self._settings.dispatch.ack_timeout_s):
                 return _HANDOVER
         return None
+
+    def _has_rolled(self, issued: Window, wanted: Window) -> bool:
+        """However seldom the operator asks for runs, half of a schedule is left when the next is due."""
+        half = issued.count // 2 * issued.interval
+        rest = min(timedelta(hours=self._settings.dispatch.roll_hours), half)
+        return wanted != issued and not issued.start < wanted.start < issued.start + rest
 
     def _note(self, run: Run, wanted: _Wanted, result: Result) -> None:
         awaited = self._awaited(run, result) if result.held_back else frozenset()

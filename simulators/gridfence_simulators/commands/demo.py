@@ -53,7 +53,7 @@ def demo(
     try:
         summary, interrupted = run_demo(study, options, mqtt, speed)
     except StalledError as error:
-        typer.echo(f"error: {error}. Check that the broker is still running.", err=True)
+        typer.echo(f"error: {error}.", err=True)
         raise typer.Exit(EXIT_CHECK_FAILED) from None
     if summary and as_json:
         print_json(summary.as_json())

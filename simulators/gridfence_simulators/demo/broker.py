@@ -1,8 +1,9 @@
 """The broker that the demo talks through: its own, or one that the user names."""
 
+import signal
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from gridfence_shared.errors import InputError
 from gridfence_shared.messages import MAX_MESSAGE_BYTES
@@ -20,7 +21,13 @@ def embedded_broker() -> Iterator[MqttSettings]:
     with socket.socket() as probe:
         probe.bind((LOOPBACK, 0))
         port = probe.getsockname()[1]
-    with Broker(port=port, listen=LOOPBACK, max_payload_size=2 * MAX_MESSAGE_BYTES):
+    with ExitStack() as running:
+        # The child inherits this mask, so on Ctrl-C it stays up until its clients have taken their leave.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            running.enter_context(Broker(port=port, listen=LOOPBACK, max_payload_size=2 * MAX_MESSAGE_BYTES))
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         yield MqttSettings(host=LOOPBACK, port=port)
 
 

@@ -4,10 +4,12 @@ This module keeps time and measures the feeder. All that the parts tell each oth
 """
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+import threading
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Self
@@ -33,6 +35,7 @@ from gridfence_simulators.devices import DeviceServer
 
 _WINDOWS_PER_INTERVAL = 6
 _LONGEST_WINDOW = timedelta(minutes=10)
+_ROLL_HOURS = 12  # A run in every interval would take longer than the interval is on screen.
 _PATIENCE_S = 60
 
 
@@ -54,7 +57,9 @@ class Options:
 class Demo:
     """Entering it starts every part, with their files in `folder`. Leaving it stops them in reverse order."""
 
-    def __init__(self, case: Case, options: Options, mqtt: MqttSettings, folder: Path) -> None:
+    def __init__(
+        self, case: Case, options: Options, mqtt: MqttSettings, folder: Path, stop: threading.Event
+    ) -> None:
         self.case, self.period = case, case.window()
         self.clock = ManualClock(self.period.start)
         windows = max(_WINDOWS_PER_INTERVAL, math.ceil(self.period.interval / _LONGEST_WINDOW))
@@ -65,7 +70,7 @@ class Demo:
         self.link = ""
         """To the dashboard, signed in."""
 
-        self._options, self._mqtt, self._folder = options, mqtt, folder
+        self._options, self._mqtt, self._folder, self._stop = options, mqtt, folder, stop
         self._street = Street(
             case, options.equipment, self_consumption=False, disobedient=options.disobedient
         )
@@ -127,7 +132,11 @@ class Demo:
             "http": {"host": LOOPBACK, "port": self._options.http_port},
             "mqtt": self._mqtt,
             "feeder": [{"name": self._feeder_name, **study}],
-            "dispatch": {"workers": 1, "ack_timeout_s": 3 * self.cycle_s * CYCLES_PER_WINDOW},
+            "dispatch": {
+                "workers": 1,
+                "roll_hours": _ROLL_HOURS,
+                "ack_timeout_s": 3 * self.cycle_s * CYCLES_PER_WINDOW,
+            },
         }
         return validate(table, Settings, self._folder / "central.toml")
 
@@ -169,9 +178,13 @@ class Demo:
 
     def _await_readings(self) -> None:
         expected = len(self._edges) * self.cycles_run // CYCLES_PER_WINDOW
-        drained = all(edge.drain(_PATIENCE_S) for edge in self._edges)
-        if not (drained and self._central.wait_for_readings(expected, _PATIENCE_S)):
-            raise StalledError(f"central did not get every reading up to {self.clock.now().isoformat()}")
+        self._wait(
+            f"central did not get every reading up to {self.clock.now().isoformat()}",
+            lambda timeout_s: (
+                all(edge.drain(timeout_s) for edge in self._edges)
+                and self._central.wait_for_readings(expected, timeout_s)
+            ),
+        )
 
     def _await_schedules(self) -> None:
         with self._central.operations.store.read() as connection:
@@ -179,5 +192,13 @@ class Demo:
             issued_at = {site: instant for site, instant in issues if instant}
         for edge in self._edges:
             site = edge.site.site
-            if site not in issued_at or not edge.wait_for_schedule(issued_at[site], _PATIENCE_S):
-                raise StalledError(f"{site} did not get its schedule")
+            if site not in issued_at:
+                raise StalledError(f"central could certify no schedule for {site}")
+            self._wait(f"{site} did not get its schedule", partial(edge.wait_for_schedule, issued_at[site]))
+
+    def _wait(self, failure: str, arrived: Callable[[float], bool]) -> None:
+        """In short spells, since the Ctrl-C that stops the demo may stop the broker first."""
+        for _ in range(_PATIENCE_S):
+            if arrived(1.0) or self._stop.is_set():
+                return
+        raise StalledError(f"{failure}. Check that the broker is still running")

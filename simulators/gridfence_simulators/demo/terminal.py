@@ -38,7 +38,7 @@ def run_demo(
         _check(case, options)
         _console.print(f"Allocating {case.window().count} intervals for {len(case.sites)} sites...")
         mqtt = mqtt or parts.enter_context(embedded_broker())
-        demo = parts.enter_context(Demo(case, options, mqtt, folder))
+        demo = parts.enter_context(Demo(case, options, mqtt, folder, stop))
         _console.print(f"Broker:    {mqtt.host}:{mqtt.port}\nDashboard: {demo.link}", soft_wrap=True)
         if not options.once:
             _console.print("It runs day after day. Ctrl-C stops it and prints the result.")

@@ -47,6 +47,17 @@ def test_the_horizon_rolls_from_the_present_interval_and_each_run_is_kept_with_i
     assert not desk.operations.readiness()["envelopes"]
 
 
+@pytest.mark.parametrize(("roll_hours", "expected_minutes"), [(1, [0, 60, 120, 180]), (24, [0, 90, 180])])
+def test_rolls_can_be_rarer_but_half_a_schedule_is_always_left(
+    open_desk, store, roll_hours, expected_minutes
+):
+    desk = open_desk(dispatch={"horizon_hours": 3, "roll_hours": roll_hours})
+    for _ in range(7):
+        desk.roll()
+        desk.clock.advance(1800)
+    assert [(run.start - NOON) / MINUTE for run in rows(store, "runs")] == expected_minutes
+
+
 def test_uploads_overlay_the_forecast_file_which_overlays_history_from_2013(open_desk, store, tmp_path):
     week = [NOON.replace(year=2013, day=14, hour=0) + timedelta(hours=hour) for hour in range(168)]
     lines = [f"{at.isoformat()}{f',0.{at.isoweekday()}' * 4}" for at in week]
