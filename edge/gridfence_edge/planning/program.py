@@ -122,7 +122,7 @@ class Program:
         self._squares.append(variables)
 
     def solve(self, method: Literal["qdldl", "faer"] = "qdldl", *, direct: bool = True) -> Solution:
-        """The optimum, through CVXPY unless `direct`. "faer" factorises faster where many sites are coupled."""
+        """The optimum, through CVXPY unless `direct`. "faer" is faster where many sites are coupled."""
         costs = self._totals(self._costs)
         scale = np.median(np.abs(costs[costs != 0])) if costs.any() else 1.0  # The currency must not matter.
         rows = self._rows(self._equalities), self._rows(self._inequalities)
