@@ -78,8 +78,9 @@ def prepare(store: Store, run: Run) -> tuple[Job, Basis]:
         site.name: holdings.get(site.id, Holding()).in_use(is_acknowledged(site)).from_then_on(window.start)
         for site in rows
     }
-    # A site that has left the study goes on using its room until it hears so, or the room runs out.
-    model = run.model.including([site.name for site in rows if site.retired_at and in_use[site.name].grants])
+    # A site that has left the study goes on using its room, and then its fallback, until it hears so.
+    leaving = [site.name for site in rows if site.retired_at and in_use[site.name] != Room()]
+    model = run.model.including(leaving)
     loads = dict(zip(model.site_names, model.case.sites.names, strict=True))
     wishes = [
         Request.decode(text, None).model_copy(update={"site": loads[n]}) for n, text in asked if n in loads

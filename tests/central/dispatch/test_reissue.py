@@ -137,6 +137,21 @@ def test_a_site_that_leaves_the_study_is_withdrawn_before_its_room_is_given_away
     assert desk.export_kw("near") > held_back_kw + 2
 
 
+def test_a_site_that_left_the_study_without_hearing_so_keeps_its_fallback_after_its_envelopes_end(
+    desk, open_desk, store, highest_pu, tmp_path
+):
+    unheard = {"far": [schedule_of(store, "far")]}
+    write_lane(tmp_path, sites=["near", "middle"], extra="[demand]\nbackground_uncertainty = 1.0")
+    desk.clock.advance(7200)
+    desk = open_desk()
+    for _ in range(2):
+        desk.run_now()
+        desk.acknowledge("near", "middle")
+
+    assert unheard["far"][0].envelope_at(desk.clock.now()) is None
+    assert 1.048 < highest_pu(latest(store) | unheard, desk.clock.now()) <= V_MAX_PU
+
+
 @pytest.mark.parametrize("answers", [0.0, 0.6], ids=["gateways that never acknowledge", "patchy gateways"])
 def test_every_mix_stays_within_limits_while_requests_and_acknowledgements_come_at_random(
     open_desk, store, highest_pu, answers
