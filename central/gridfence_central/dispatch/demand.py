@@ -31,7 +31,8 @@ def freshest_forecast(
     forecast = case.forecast(window, repeat=True)
     demand_kva = forecast.demand_kva.copy()
     origin = np.full(demand_kva.shape, "history")
-    layers = [*([("file", file)] if file else []), *(("upload", _as_table(upload)) for upload in uploads)]
+    layers = [("file", file)] if file else []
+    layers += [("upload", table) for upload in uploads if (table := _as_table(upload, case))]
     for name, table in layers:
         origin[_overlay(demand_kva, table, case, window)] = name
     names, counts = np.unique(origin, return_counts=True)
@@ -60,9 +61,12 @@ def _overlay(demand_kva: Complexes, table: Table, case: Case, window: Window) ->
     return written
 
 
-def _as_table(upload: Upload) -> Table:
-    values = np.array(list(upload.demand_kw.values()), float).T
-    columns = tuple(upload.demand_kw)
+def _as_table(upload: Upload, case: Case) -> Table | None:
+    """Without customers that have left the feeder since, as an upload cannot be mended or withdrawn."""
+    customers = set(case.feeder.customers)
+    if not (columns := tuple(name for name in upload.demand_kw if name.lower() in customers)):
+        return None
+    values = np.array([upload.demand_kw[name] for name in columns], float).T
     return Table(
         Path("uploaded forecast"),
         upload.start,

@@ -84,6 +84,19 @@ def test_uploads_overlay_the_forecast_file_which_overlays_history_from_2013(open
         )
 
 
+def test_an_upload_still_serves_after_one_of_its_customers_has_left_the_feeder(open_desk, store, tmp_path):
+    desk, model = open_desk(), tmp_path / "lane.dss"
+    for demand in ({"shop": [1, 1]}, {"Shop": [2, 2], "far": [0.7, 0.8]}):
+        upload = Forecast(start=NOON, interval_minutes=30, demand_kw=demand)
+        desk.operations.set_forecast("lane", upload, actor="forecaster")
+    model.write_text(model.read_text().replace("Load.shop", "Load.bakery"))
+    desk = open_desk()
+    desk.roll()
+
+    assert desk.counts == {"runs_certified": 1}
+    assert demand_kw(store, "far") == [0.7, 0.8]
+
+
 def test_a_failed_run_leaves_the_last_good_schedule_and_alerts_until_a_retry_succeeds(open_desk, store):
     desk = open_desk()
     desk.roll()
