@@ -1,14 +1,17 @@
 """Posting alerts to the operator's webhook, at least once each."""
 
+import base64
 import hashlib
 import hmac
 import json
 import logging
 import os
+import string
 from collections.abc import Sequence
 from datetime import timedelta
 from http.client import HTTPException
 from typing import Any
+from urllib.parse import quote, unquote_to_bytes, urlsplit
 from urllib.request import HTTPRedirectHandler, Request, build_opener
 
 from sqlalchemy import select, update
@@ -35,7 +38,8 @@ class _NoRedirects(HTTPRedirectHandler):
 
 class Webhook:
     def __init__(self, url: str, timeout_s: float, store: Store, clock: Clock, counters: Counters) -> None:
-        self._url, self._timeout_s = url, timeout_s
+        self._url, self._login = _split_login(url)
+        self._timeout_s = timeout_s
         self._store, self._clock, self._counters = store, clock, counters
         self._secret = os.environ.get("GRIDFENCE_WEBHOOK_SECRET", "").encode()
         self._pause_s = 0.0
@@ -72,9 +76,22 @@ class Webhook:
     def _post(self, waiting: Sequence[AnyRow]) -> None:
         items = [alert._asdict() | {"raised_at": alert.raised_at.isoformat()} for alert in waiting]
         body = json.dumps({"format": 1, "alerts": items}).encode()
-        headers = {"Content-Type": "application/json"}
+        headers = {"Content-Type": "application/json", **self._login}
         if self._secret:
             headers["X-Gridfence-Signature"] = (
                 "sha256=" + hmac.new(self._secret, body, hashlib.sha256).hexdigest()
             )
         build_opener(_NoRedirects).open(Request(self._url, body, headers), timeout=self._timeout_s).close()
+
+
+def _split_login(url: str) -> tuple[str, dict[str, str]]:
+    """The address, and a header for any USER:PASSWORD@ in it.
+
+    urllib takes neither a login nor a space, and its refusal would quote the secret in the log.
+    """
+    parts = urlsplit(url.strip())
+    login, _, host = parts.netloc.rpartition("@")
+    path, query = (quote(text, safe=string.punctuation) for text in (parts.path, parts.query))
+    basic = base64.b64encode(unquote_to_bytes(login if ":" in login else f"{login}:")).decode()
+    address = parts._replace(netloc=host, path=path, query=query).geturl()
+    return address, {"Authorization": f"Basic {basic}"} if login else {}

@@ -1,5 +1,6 @@
 """Alerts: the model against the meters, silence, and the webhook that carries them."""
 
+import base64
 import hashlib
 import hmac
 import json
@@ -50,6 +51,7 @@ def webhook():
 
     class Receiver(BaseHTTPRequestHandler):
         def do_POST(self):
+            server.last_path = self.path
             server.posts.append((self.headers, self.rfile.read(int(self.headers["Content-Length"]))))
             self.send_response(server.statuses.pop(0) if server.statuses else 204)
             self.send_header("Location", server.url)
@@ -130,3 +132,17 @@ def test_a_breach_is_posted_signed_and_again_until_the_webhook_takes_it(launch, 
         == f"sha256={hmac.new(b'shared words', body, hashlib.sha256).hexdigest()}"
     )
     assert webhook.posts[0][1] == body
+
+
+def test_a_login_in_the_webhooks_address_is_sent_and_never_logged(launch, clock, webhook, caplog):
+    webhook.statuses.append(500)
+    central = launch(alerts={"webhook": webhook.url.replace("//", "//ops:hunter%402@") + "/Zürich west"})
+    report(central.operations.store, {"far": [reading(0, 30), reading(1, 30)]})
+    for _ in range(2):
+        central.tick()
+        clock.advance(1)
+
+    assert "the webhook failed" in caplog.text
+    assert "hunter" not in caplog.text
+    assert webhook.last_path == "/hook/Z%C3%BCrich%20west"
+    assert webhook.posts[-1][0]["Authorization"] == f"Basic {base64.b64encode(b'ops:hunter@2').decode()}"
