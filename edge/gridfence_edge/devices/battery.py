@@ -77,7 +77,8 @@ class BatteryDriver:
             converter.unit.clock.monotonic_s(), p_kw + pv_kw, not converter.writer.budget.is_low
         )
         with converter.unit.attempt():
-            self._setpoint_kw = hold(self._actuator, p_kw + pv_kw, abilities.max_discharge_kw, timer_s)
+            rating_kw = abilities.max_discharge_kw
+            self._setpoint_kw = hold(self._actuator, p_kw + pv_kw, rating_kw, timer_s, is_ceiling=True)
             in_force_kw = None if self._setpoint_kw is None else self._setpoint_kw - pv_kw
             if self.hybrid_of:
                 converter.battery_target_kw = _expected_kw(in_force_kw, reading)

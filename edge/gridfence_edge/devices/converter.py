@@ -92,11 +92,19 @@ class Converter:
         self.sample = sample
 
 
-def hold(actuator: Actuator, wanted: float, rating: float, timer_s: int) -> float | None:
-    """Keep a signed setpoint at `wanted` kW or kvar, within the deadband. Gives what is in force."""
+def hold(
+    actuator: Actuator, wanted: float, rating: float, timer_s: int, *, is_ceiling: bool = False
+) -> float | None:
+    """Keep a signed setpoint at `wanted` kW or kvar, within the deadband. Gives what is in force.
+
+    A stored setpoint's deadband is wide enough for a breach, so with `is_ceiling` it lies below `wanted`.
+    """
     base = actuator.base(wanted)
-    value = wanted / base if base else 0.0
     deadband = actuator.deadband * rating
+    if is_ceiling and actuator.is_stored and wanted > 0:
+        deadband = min(deadband, wanted) / 2
+        wanted -= deadband
+    value = wanted / base if base else 0.0
     if actuator.sent is not None and wanted != 0 and abs(actuator.sent * base - wanted) < deadband:
         value = actuator.sent
     if actuator.is_due(value, timer_s):

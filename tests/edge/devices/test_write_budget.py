@@ -44,6 +44,14 @@ def test_a_setpoint_in_flash_is_neither_refreshed_nor_given_a_timer():
     assert (bench.home.pv_kw, bench["inverter1"].writes.total()) == (pytest.approx(2), 2)
 
 
+def test_a_battery_with_its_setpoint_in_flash_never_discharges_more_than_it_is_told():
+    bench = Bench(battery=[{"soc": 0.8}], site={"battery": {"stored_setpoints": True}})
+    for battery_kw in (2.0, 1.8, 1.81, 1.79, 1.85, 0.1):
+        bench.run(5, battery_kw=battery_kw)
+        assert battery_kw - 0.25 < bench.battery.read().p_kw <= battery_kw
+    assert max(bench["battery1"].writes.values()) == 3
+
+
 def test_a_flag_that_will_not_stick_does_not_drain_the_budget():
     bench = Bench(inverter=[{"faults": {"ignores_fc6": True}}], site={"inverter": {"write_function": 6}})
     writes = []
