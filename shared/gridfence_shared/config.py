@@ -1,6 +1,7 @@
 """TOML files checked against a model, with errors that name the file, the key and the mend."""
 
 import difflib
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -39,7 +40,8 @@ ModelT = TypeVar("ModelT", bound=BaseModel)
 def resolve_path(path: Path | str, info: ValidationInfo) -> Path:
     """`path`, in either kind of slash, relative to the file that names it."""
     folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return folder / Path(str(path).replace("\\", "/")).expanduser()
+    # Unlike pathlib's, this takes "~draft.csv" as a file's name when there is no such user.
+    return folder / os.path.expanduser(str(path).replace("\\", "/"))  # noqa: PTH111
 
 
 def _existing_file(path: Path) -> Path:

@@ -10,12 +10,13 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Self
 
 import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from gridfence_shared.config import ExistingFile, Section
 from gridfence_shared.errors import InputError
@@ -41,6 +42,15 @@ class MqttSettings(Section):
     key: ExistingFile | None = None
     allow_plaintext: bool = False
     keepalive_s: int = Field(30, ge=1, le=3600)
+
+    @field_validator("host")
+    @classmethod
+    def _is_a_host(cls, host: str) -> str:
+        """A name that cannot be encoded, such as one with an empty label, would end paho's thread."""
+        with suppress(UnicodeError):
+            if host.encode("idna").count(b":") != 1 and re.fullmatch(r"[\w.:%-]+", host):
+                return host
+        raise ValueError(f"{host!r} is not a host. Give a name or address alone, with no scheme or port")
 
     @model_validator(mode="after")
     def _is_private(self) -> Self:

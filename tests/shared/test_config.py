@@ -54,6 +54,7 @@ def test_a_file_from_a_windows_editor_loads(load, tmp_path, encoding):
         (GOOD + "[[inverter]]\n[[inverter]]\nprot = 1", ["inverter[2].prot", "'port'"]),
         (GOOD + "[inverter]\nport = 1", ["inverter", "[[inverter]]"]),
         (GOOD.replace("street", "road"), ["network.feeder", "road.dss", "relative"]),
+        (GOOD.replace("grid", "~grid"), ["network.feeder", "there is no file"]),
         ("[network]", ["network.feeder is missing"]),
         ("timezone = 'Mars'\n" + GOOD + "x = 1", ["2 faults", "'Mars' is not a time zone", "network.x"]),
         (GOOD + "v_max_pu = 1,05", ["not valid TOML", "line 4"]),

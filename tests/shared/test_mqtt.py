@@ -29,6 +29,17 @@ def test_plain_mqtt_beyond_loopback_needs_an_explicit_setting():
     assert MqttSettings(host="broker.example", allow_plaintext=True).host == "broker.example"
 
 
+@pytest.mark.parametrize("host", ["broker..example", "x" * 64, "mqtt://broker", "localhost:1883", "broker "])
+def test_a_host_that_could_never_be_reached_is_refused_at_once(host):
+    with pytest.raises(ValidationError, match="is not a host"):
+        MqttSettings(host=host, allow_plaintext=True)
+
+
+@pytest.mark.parametrize("host", ["::1", "fe80::1%eth0", "broker.example.", "mäkler.example", "my_broker"])
+def test_any_kind_of_name_or_address_is_a_host(host):
+    assert MqttSettings(host=host, allow_plaintext=True).host == host
+
+
 def test_a_link_says_why_it_cannot_connect():
     with Link(MqttSettings(port=free_port()), "early") as link:
         wait_until(lambda: link.problem == "cannot connect: Connection refused")
