@@ -12,7 +12,7 @@ from gridfence_edge.control.estimate import Demand
 from gridfence_edge.control.faults import Fault, State
 from gridfence_edge.control.fleet import Fleet, Guidance
 from gridfence_edge.control.leaning import Leanings, doubts, for_window, lean
-from gridfence_edge.control.limit import Limit
+from gridfence_edge.control.limit import Limit, export_kw_at
 from gridfence_edge.control.meter_watch import Output
 from gridfence_edge.control.plant import Plant, within
 from gridfence_edge.control.settings import ControlSettings
@@ -25,6 +25,7 @@ _MARGIN = 0.004  # Of the plant's rating.
 _UNAVOIDABLE_KVA = 0.05
 _NEGLIGIBLE_KVAR = 0.02
 _HOLD_REACTIVE_S = 3600.0  # Taking and returning reactive control are writes to flash.
+_DUSK_KW = 0.1
 _PHASES = 3
 
 
@@ -80,8 +81,18 @@ class Controller:
             demand_kw=(demand.low_kw + demand.high_kw) / 2 if measured else None,
             demand_kvar=demand.kvar,
             curtailed=any(self._fleet.suns[name].curtailed for name in self._snapshot.inverters),
+            excess_kw=self._excess_kw(limit),
             faults=tuple(self._faults),
         )
+
+    def _excess_kw(self, limit: Limit) -> float:
+        snapshot, meter, output = self._snapshot, self._tracker.meter, self._output
+        if meter is None:
+            return output.kw + snapshot.unseen_kw - export_kw_at(limit.polygon, output.kvar)
+        # Some inverters vanish every dusk. One that vanished while generating may yet rise to its old limit.
+        unread = (sun for name, sun in self._fleet.suns.items() if name not in snapshot.inverters)
+        unseen_kw = snapshot.unseen_kw if any(sun.output_kw > _DUSK_KW for sun in unread) else -math.inf
+        return max(meter.p_kw, unseen_kw) - export_kw_at(limit.polygon, meter.q_kvar or 0.0)
 
     def _no_load(self) -> Demand:
         unseen_kw = self._snapshot.unseen_kw + self._settings.other_generation_kw

@@ -47,4 +47,6 @@ class Decision:
     """With `demand_kvar`, known only while the meter and every device answer."""
     demand_kvar: float
     curtailed: bool
+    excess_kw: float
+    """How far export is, or out of our sight may be, above the limit in force."""
     faults: tuple[Fault, ...]

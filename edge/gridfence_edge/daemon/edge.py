@@ -34,6 +34,7 @@ from gridfence_shared.messages import Schedule, Status
 from gridfence_shared.topics import Channel
 
 _CONNECTING_S = 3.0
+_COMPLYING_KW = 0.1
 
 
 class _Cycle(NamedTuple):
@@ -111,7 +112,7 @@ class Edge:
 
         self._schedules.store(now_s)
         if self._uplink.link.connected:
-            for ack in self._schedules.acks(self.site.control.dry_run):
+            for ack in self._schedules.acks(self.site.control.dry_run, decision.excess_kw <= _COMPLYING_KW):
                 self._uplink.send(Channel.ACK, ack)
         for reading in closed:
             self._spool.add(reading, now_s)
@@ -203,8 +204,9 @@ class Edge:
 
     def _take_schedules(self) -> Time:
         time, before = self._read_time(), self._cycle and self._cycle.time
-        if before and time.latest and _kind(before) != _kind(time):
-            self._schedules.reconsider(time.latest)
+        has_changed = before and _kind(before) != _kind(time)
+        if has_changed and time.latest and (taken := self._schedules.reconsider(time.latest)):
+            self._timekeeper.weigh(taken.issued_at, time)
         for offer in self._uplink.offers():
             if self._schedules.offer(offer, time.latest) and isinstance(offer, Schedule):
                 self._timekeeper.weigh(offer.issued_at, time)
@@ -224,8 +226,10 @@ class Edge:
         )
 
     def _unattended_kw(self, time: Time, limit: Limit) -> float:
+        if time.now is None:
+            return limit.polygon.p_range_kw[1]
         schedule = self._schedules.current
-        key = (schedule and schedule.issued_at, limit.until, time.now is None)
+        key = (schedule and schedule.issued_at, limit.until)
         if key != self._unattended[0]:
             fallback_kw = fallback_export_kw(schedule, self.site.fallback.export_kw)
             self._unattended = key, unattended_export_kw(schedule, time.now, fallback_kw)

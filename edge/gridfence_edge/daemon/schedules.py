@@ -48,7 +48,7 @@ class Schedules:
         self.problem: str | None = None
         self._stored = self.current
         self._owed_acks: list[Ack] = []
-        self._confirm = False
+        self._confirm = self._is_first = False
         self.held_over: Schedule | None = None
         """The last offer that only the clock stood against."""
         self._retry_at_s = 0.0
@@ -67,14 +67,15 @@ class Schedules:
             return False
         self.refused, self._confirm = None, True
         if is_new:
+            self._is_first = self.current is None
             self.current, self.held_over, self._retry_at_s = offer, None, 0.0
             log.info("schedule issued at %s: %d envelopes", offer.issued_at.isoformat(), len(offer.envelopes))
         return is_new
 
-    def reconsider(self, now: datetime) -> bool:
+    def reconsider(self, now: datetime) -> Schedule | None:
         """The clock has been set. The broker will not send again a schedule that the old time refused."""
         offer, self.held_over = self.held_over, None
-        return offer is not None and self.offer(offer, now)
+        return offer if offer and self.offer(offer, now) else None
 
     def store(self, now_s: float) -> None:
         if self.current is None or self.current is self._stored or now_s < self._retry_at_s:
@@ -86,11 +87,15 @@ class Schedules:
         else:
             self.problem, self._stored = None, self.current
 
-    def acks(self, dry_run: bool) -> Iterator[Ack]:
-        """Call this once the devices are commanded: central gives a neighbour the room that an ack frees."""
+    def acks(self, dry_run: bool, complying: bool) -> Iterator[Ack]:
+        """Central gives away the room that an acceptance frees, so that waits until the site has left it.
+
+        A site's first schedule frees none.
+        """
         while self._owed_acks:
             yield self._owed_acks.pop(0)
-        if self._confirm and self.current and self.current is self._stored:
+        may_answer = complying or dry_run or self._is_first
+        if self._confirm and self.current and self.current is self._stored and may_answer:
             self._confirm = False
             reason = "this is a dry run, so the schedule is not applied" if dry_run else None
             yield Ack(site=self._site, issued_at=self.current.issued_at, accepted=not dry_run, reason=reason)

@@ -45,6 +45,12 @@ class Spool:
         waiting = (text for start_s, text in self._readings.items() if start_s not in skipping)
         return [Reading.model_validate_json(text) for text in islice(waiting, count)]
 
+    def put_last(self, starts_s: Iterable[int]) -> None:
+        """Let later readings go ahead of these, which central may never take."""
+        for start_s in starts_s:
+            if start_s in self._readings:
+                self._readings.move_to_end(start_s)
+
     def passed_to_broker(self, starts_s: Iterable[int], now_s: float) -> None:
         """The broker has these. That is final, unless central turns out to give receipts."""
         if not self.expects_receipts:

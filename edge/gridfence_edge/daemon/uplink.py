@@ -122,6 +122,8 @@ class Uplink:
 
     def _send_readings(self, now_s: float) -> None:
         if self._awaited and now_s - next(iter(self._awaited.values())) > self._patience_s:
+            if len(self._awaited) >= _MOST_AWAITED:
+                self._spool.put_last(self._awaited)
             self._awaited.clear()
             self._patience_s = min(2 * self._patience_s, max(_LONGEST_RESEND_S, self._resend_s))
         if len(self._awaited) >= _MOST_AWAITED or not (readings := self._spool.oldest(_BATCH, self._awaited)):

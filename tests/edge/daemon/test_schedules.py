@@ -33,7 +33,7 @@ def test_an_ack_comes_only_after_the_schedule_is_on_disk_and_the_inverter_is_tol
 
     gateway.central.link.subscribe(topic(SITE, Channel.ACK), on_ack)
     gateway.central.issue(schedule(0.5, issued_at=at(5)))
-    gateway.run(1)
+    gateway.run(3)
     assert seen == [(at(5), True)]
 
 
@@ -179,3 +179,34 @@ def test_a_jump_is_believed_after_an_hour_unless_central_keeps_the_old_time(tmp_
             gateway.central.issue(schedule(*[3] * 12, issued_at=at(2400)))
         gateway.run(40)
         assert gateway.edge.state == state
+
+
+@pytest.mark.parametrize("sun", [1.0, 0.1], ids=["exporting", "under cloud"])
+def test_a_tighter_schedule_is_not_acknowledged_while_a_lost_inverter_holds_its_old_limit(gateway, sun):
+    gateway.home.devices["inverter1"].switch(offline=True)
+    gateway.home.sun = sun
+    gateway.central.issue(schedule(1, issued_at=at(5)))
+    gateway.run(30)
+    assert [ack.issued_at for ack in gateway.central.acks] == [NOON]
+    gateway.home.devices["inverter1"].switch(offline=False)
+    gateway.run(15)
+    assert [(ack.issued_at, ack.accepted) for ack in gateway.central.acks[1:]] == [(at(5), True)]
+
+
+def test_an_inverter_that_vanished_at_dusk_does_not_hold_back_the_nights_acks(gateway):
+    gateway.home.sun = 0.01
+    gateway.run(2)
+    gateway.home.devices["inverter1"].switch(offline=True)
+    gateway.central.issue(schedule(1, issued_at=at(7)))
+    gateway.run(2)
+    assert gateway.central.acks[-1].issued_at == at(7)
+
+
+def test_a_clock_that_boots_hours_behind_is_believed_once_it_agrees_with_the_waiting_schedule(tmp_path):
+    gateway = Gateway(tmp_path, {"meter": {"noise_kw": 0.002}})
+    gateway.clock.jump_to(at(-3 * 3600))
+    gateway.central.issue(schedule(4))
+    gateway.boot().run(5)
+    gateway.clock.jump_to(at(5))
+    assert 3.9 < gateway.run(5)[-1] <= 4
+    assert gateway.edge.state == "normal"

@@ -95,6 +95,15 @@ def test_readings_sent_before_central_ever_listened_are_not_lost(quick, declared
     assert len(set(spans_s(gateway.central.readings))) == 20
 
 
+def test_readings_that_central_never_receipts_do_not_block_later_ones(quick):
+    gateway = quick(receipts=True)
+    spool = Spool(Disk(gateway.site.state_dir), capacity=1000)
+    for number in range(9000, 9500):
+        spool.add(reading(number), 0)
+    gateway.boot().run(30)
+    assert (0, 60) in spans_s(gateway.central.readings)
+
+
 def test_a_full_spool_drops_its_oldest_and_says_so(quick):
     gateway = quick(spool_readings=10).boot(online=False)
     gateway.run(25)
