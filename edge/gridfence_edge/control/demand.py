@@ -57,7 +57,7 @@ class DemandTracker:
         self._kvars = None
         if now_s - self._read_s > self._settings.stale_s or output.devices != self._devices:
             self.demand = None
-            self.fault = wild and Fault(State.METER_IMPLAUSIBLE, f"it reads {wild.p_kw:.0f} kW")
+            self.fault = Fault(State.METER_IMPLAUSIBLE, f"it reads {wild.p_kw:.0f} kW") if wild else None
 
     def _seen(self, meter: MeterReading, output: Output) -> Demand:
         count = len(meter.phases_kw) if self._settings.worst_phase else 0

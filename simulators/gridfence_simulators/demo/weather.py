@@ -51,9 +51,8 @@ def draw_weather(case: Case, window: Window, cycles_per_interval: int, rng: np.r
     cloud = 0.75 * _drift(cycles, 1, rng) + 0.25 * _drift(cycles, len(case.sites), rng)
     sun_per_kw = _smooth(forecast_sun_per_kw(case, window), cycles.count).real * (1 + SUN_ERROR * cloud)
 
-    der_kva, source_pu = (
-        x.repeat(cycles_per_interval, axis=0) for x in (forecast.der_kva, forecast.source_pu)
-    )
+    der_kva = forecast.der_kva.repeat(cycles_per_interval, axis=0)
+    source_pu = forecast.source_pu.repeat(cycles_per_interval, axis=0)
     return Weather(Forecast(cycles, demand_kva, der_kva, source_pu), sun_per_kw.clip(0, None))
 
 
