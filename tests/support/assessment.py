@@ -43,7 +43,7 @@ def write_weak_street(folder, clearness=(1.0,)):
     demand = {f"home{n}": (shape * (0.6 + 0.1 * n)).round(3) for n in range(1, HOMES + 1)}
     write_table(folder / "demand.csv", demand, minutes=1440 // PER_DAY)
     write_table(folder / "solar.csv", {"sun": sun}, minutes=1440 // PER_DAY)
-    (folder / "master.dss").write_text(street(HOMES, span_m=90))
+    (folder / "master.dss").write_text(street(HOMES, span_m=150))
     (folder / "study.toml").write_text(STUDY)
     return folder / "study.toml"
 

@@ -71,9 +71,8 @@ def sources_of(
     store: Store, label: str, jobs: list[tuple[Job, list[Approach]]]
 ) -> dict[Approach, list[Source]]:
     sources: dict[Approach, list[Source]] = {}
-    for key, (_, approaches) in zip(
-        store.complete(label, lambda: (job for job, _ in jobs)), jobs, strict=True
-    ):
+    keys = store.complete(label, lambda: (job for job, _ in jobs))
+    for key, (_, approaches) in zip(keys, jobs, strict=True):
         for place, approach in enumerate(approaches):
             sources.setdefault(approach, []).append((key, place))
     return sources

@@ -126,7 +126,9 @@ def _runs(conditions: Conditions, store: Store) -> Iterator[Run]:
     centrals = [each.begin_central() if "central" in settings.approaches else None for each in comparisons]
     allocations, rise = Allocations.made(conditions, store), voltage_rise(conditions.case)
     gallery = Gallery.drawn(allocations, rise)
-    worst = {name: worst_case(allocations, name) for name in settings.approaches if name != "central"}
+    worst: dict[Approach, Figures] = {
+        name: worst_case(allocations, name) for name in settings.approaches if name != "central"
+    }
     without_der = Summary.best(conditions, comparisons[0].idle()).totals()
     for comparison, central in zip(comparisons, centrals, strict=True):
         findings = {

@@ -24,7 +24,7 @@ _STEPS = np.geomspace(1e-3, 1, 40)
 
 
 def fixed_limits(case: Case, limit_kw: float | None) -> Envelopes:
-    """One interval. 5 kW would be no fair default for an MV customer, which gets a third of its connection."""
+    """One interval. By default a home gets 5 kW, and an MV customer a third of its connection."""
     sites, volts = case.sites, np.zeros(len(case.feeder.customers))
     for terminal in case.feeder.terminals:
         volts[terminal.customer] = terminal.nominal_volts
@@ -65,7 +65,8 @@ class ExportLimits:
         return Envelopes.of(under_export_limits(self._case.sites, np.array(export_kw)), binding)
 
     def _best(self, forecast: Forecast) -> tuple[Reals, list[str]]:
-        export_kw, tight = np.zeros(len(self._case.sites)), np.zeros(len(self._faces), bool)
+        export_kw: Reals = np.zeros(len(self._case.sites))
+        tight = np.zeros(len(self._faces), bool)
         stress = self._stress(forecast, export_kw)
         if np.isnan(stress).any():
             return export_kw, ["the power flow does not converge"] * len(export_kw)

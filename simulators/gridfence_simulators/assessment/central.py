@@ -15,7 +15,7 @@ from gridfence_central.allocation import LinearRows
 from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 from gridfence_central.study import Case, Forecast
 from gridfence_edge.planning import Brief, Horizon, Operation
-from gridfence_edge.planning.model import Calendar, SiteBlock
+from gridfence_edge.planning.model import Calendar
 from gridfence_edge.planning.program import Linear, Program
 from gridfence_edge.planning.sizing import add_sized_site
 from gridfence_edge.planning.uncertainty import Rule, corners
@@ -26,12 +26,15 @@ from gridfence_simulators.assessment.sites import Policies
 
 log = logging.getLogger(__name__)
 
-_TOLERANCE = 2e-4
-"""How far a row may be broken: 1e-4 pu of voltage, or 0.02% of a rating."""
-_NEARLY_FULL = 2e-3
-_ALIKE = 0.99
+_TOLERANCE = 1e-3
+"""How far a row may be broken: 0.0005 pu, or 0.1% of a rating. The linear model itself errs by more."""
+_GUIDE_TOLERANCE = 1e-2
+_NEARLY_FULL = 4e-3
+_SLACK = 2e-2
+_ALIKE = 0.95
 """The cosine above which two rows are taken to be one."""
 _MAX_ROUNDS = 30
+_MANY_SITES = 150
 
 
 class CentralOptimum(NamedTuple):
@@ -57,6 +60,12 @@ class _Network(NamedTuple):
         worst = high.real @ p.clip(0) + low.real @ p.clip(None, 0)
         return np.asarray(worst + high.imag @ q.clip(0) + low.imag @ q.clip(None, 0) - self.b)
 
+    def add_rows(self, present: Mask, excess: Reals, margin: float) -> None:
+        """Mark the most telling of the rows that are broken, or within `margin` of it."""
+        pressure = np.where(present, 0, excess + margin)
+        for interval in np.flatnonzero(pressure.max(axis=1, initial=0) > 0):
+            present[interval, _most_telling(self.a, pressure[interval])] = True
+
 
 @dataclass(frozen=True, eq=False)
 class CentralJob:
@@ -68,45 +77,58 @@ class CentralJob:
 
     def run(self) -> list[CentralOptimum]:
         sites, outlook = self.case.sites, self.outlook
+        if len(sites) > _MANY_SITES:
+            log.warning(
+                "the central optimum of so many sites may take hours: assessment.approaches can leave it out"
+            )
         planes = half_planes(under_export_limits(sites, np.tile(sites.max_export_kw, (len(outlook), 1))))
         horizons = [outlook.horizon(site, planes[:, site]) for site in range(len(sites))]
         network = self._network()
         present = np.zeros(network.b.shape, bool)
-        operations = self._settle([horizon.certain() for horizon in horizons], network, present)
         if outlook.sun_uncertainty or outlook.demand_uncertainty:
-            present &= network.excess(*_ranges(operations)) > -10 * _NEARLY_FULL
-            operations = self._settle(horizons, network, present)
+            guide = self._settle(
+                [horizon.certain() for horizon in horizons], network, present, _GUIDE_TOLERANCE
+            )
+            low, high = _ranges(guide)
+            present &= network.excess(low, high) > -_SLACK / 2
+            brighter_kw = outlook.sun_uncertainty * outlook.sun_per_kw * [each.system.pv_kw for each in guide]
+            most_kw = np.minimum(high.real + brighter_kw, sites.max_export_kw)
+            network.add_rows(present, network.excess(low, most_kw + 1j * high.imag), 0.0)
+        operations = self._settle(horizons, network, present, _TOLERANCE)
         return [CentralOptimum(*Policies.of(operations), rectangles(*_ranges(operations)))]
 
     def _network(self) -> _Network:
-        """A row that demand alone breaks is eased to that level, so that buying nothing is always feasible."""
+        """A row that demand alone breaks is eased to that level, so that buying nothing is feasible."""
         rows, idle = LinearRows(self.case), -self.outlook.demand_kva
         network = _Network(rows.a, np.vstack([rows.b(day) for day in self.days]))
         band = self.outlook.demand_uncertainty * np.abs(idle.real)
         return network._replace(b=network.b + network.excess(idle - band, idle + band).clip(0))
 
-    def _settle(self, horizons: list[Horizon], network: _Network, present: Mask) -> list[Operation]:
+    def _settle(
+        self, horizons: list[Horizon], network: _Network, present: Mask, tolerance: float
+    ) -> list[Operation]:
         """Solve until no row is broken, marking in `present` the rows that it took."""
-        calendar = daily_cycles(self.weights, self.outlook.per_day)
+        calendar, dropped = daily_cycles(self.weights, self.outlook.per_day), np.zeros_like(present)
         for _ in range(_MAX_ROUNDS):
             operations = _solve(horizons, calendar, self.briefs, network, present)
-            low, high = _ranges(operations)
-            excess = np.where(present, -np.inf, network.excess(low, high))
-            log.debug("central optimum: %d rows, worst excess %.1e", present.sum(), excess.max(initial=0))
-            if excess.max(initial=0) <= _TOLERANCE:
+            excess = network.excess(*_ranges(operations))
+            worst = excess.max(initial=0, where=~present)
+            log.info("Central optimum: with %d rows, the rest are broken by %.1e", present.sum(), worst)
+            if worst <= tolerance:
                 return operations
-            for interval in np.flatnonzero(excess.max(axis=1) > -_NEARLY_FULL):
-                rows = _most_telling(network.a, excess[interval], low[interval], high[interval])
-                present[interval, rows] = True
-        log.warning("the central optimum still breaks a linear limit by %.1e", excess.max())
+            # The time of a solve grows faster than the square of its rows. Each may leave once.
+            slack = present & ~dropped & (excess < -_SLACK)
+            network.add_rows(present, excess, _NEARLY_FULL)
+            present &= ~slack
+            dropped |= slack
+        log.warning("the central optimum still breaks a linear limit by %.1e", worst)
         return operations
 
 
-def _most_telling(a: Complexes, excess: Reals, low: Complexes, high: Complexes) -> Indices:
-    """Neighbouring rows are much alike, so take the worst of each group that the sites move in the same way."""
-    rows = np.flatnonzero(excess > -_NEARLY_FULL)
-    size = np.linalg.norm(a[rows], axis=1)
-    rows = rows[np.argsort(-excess[rows] / size, kind="stable")]
+def _most_telling(a: Complexes, excess: Reals) -> Indices:
+    """Neighbouring rows are much alike, so take the worst of each group that the sites move together."""
+    rows = np.flatnonzero(excess > 0)
+    rows = rows[np.argsort(-excess[rows] / np.linalg.norm(a[rows], axis=1), kind="stable")]
     directions = (a[rows] / np.linalg.norm(a[rows], axis=1, keepdims=True)).view(float)
     chosen = []
     while len(rows):
@@ -119,11 +141,11 @@ def _most_telling(a: Complexes, excess: Reals, low: Complexes, high: Complexes) 
 def _solve(
     horizons: list[Horizon], calendar: Calendar, briefs: tuple[Brief, ...], network: _Network, present: Mask
 ) -> list[Operation]:
-    program, coupled = Program(), present.any(axis=1)
+    program, coupled = Program(), np.asarray(present.any(axis=1))
     intervals, rows = np.nonzero(present)
     blocks, uses = [], []
     for site, (horizon, brief) in enumerate(zip(horizons, briefs, strict=True)):
-        block: SiteBlock = add_sized_site(program, horizon, calendar, brief, coupled=coupled)
+        block = add_sized_site(program, horizon, calendar, brief, coupled=coupled)
         blocks.append(block)
         for rule, gradient in (
             (block.p_kw, network.a[rows, site].real),
@@ -133,7 +155,7 @@ def _solve(
             uses += [high[intervals] * gradient.clip(0), low[intervals] * gradient.clip(None, 0)]
     scale = 1 / np.abs(network.a[rows]).max(axis=1)
     program.at_most(_total(uses) * scale, network.b[intervals, rows] * scale)
-    solution = program.solve("faer")
+    solution = program.solve()
     return [Operation.of(block, solution, horizon) for block, horizon in zip(blocks, horizons, strict=True)]
 
 

@@ -61,13 +61,14 @@ def feeder_map(run: Run) -> tuple[Markup, bool]:
     axes.add_collection(
         LineCollection(list(at[np.array(links, int).reshape(-1, 2)]), colors="#b5c0ca", linewidths=1)
     )
-    axes.scatter(*at[0], marker="s", s=50, color=INK, label="Source", zorder=3)
+    axes.scatter(at[0, 0], at[0, 1], marker="s", s=50, color=INK, label="Source", zorder=3)
     if len(others := np.delete(customers, case.sites.members, axis=0)):
-        axes.scatter(*others.T, s=10, color=GREY, label="Other customers", zorder=2)
+        axes.scatter(others[:, 0], others[:, 1], s=10, color=GREY, label="Other customers", zorder=2)
     order, top_kw = np.argsort(-pv_kw, kind="stable"), pv_kw.max() or 1.0
     size = (40 + 260 * pv_kw[order] / top_kw) * min(_SITES_LABELLED / len(pv_kw), 1)
     dots = axes.scatter(
-        *sites[order].T,
+        sites[order, 0],
+        sites[order, 1],
         size,
         pv_kw[order],
         cmap="YlGnBu",

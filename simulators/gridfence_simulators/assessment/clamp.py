@@ -32,8 +32,8 @@ class Devices(NamedTuple):
     battery_kva: Reals
     """Both ratings are zero where a device cannot control reactive power."""
 
-    def only(self, chosen: Mask | Indices) -> Self:
-        return self._make(each[chosen] for each in self)
+    def only(self, chosen: Indices | tuple[Indices, Indices]) -> Self:
+        return type(self)(self.rest[chosen], *(each[chosen] for each in self[1:]))
 
     def reach_kvar(self, pv_kw: Reals, battery_kw: Reals) -> Reals:
         """The most reactive power, either way, that is left at these real powers."""
@@ -143,7 +143,7 @@ def _first_inside(leg: _Leg, rest_kvar: Reals, sides: Reals, least_kw: Reals, mo
 
 
 def _closest(leg: _Leg, rest_kvar: Reals, rings: Complexes) -> tuple[Reals, Reals, Reals]:
-    """The gap from a leg's reach to an envelope that it misses, where along the leg, and the envelope's P there."""
+    """The gap between a leg's reach and an envelope, its place on the leg, and the envelope's P there."""
     knots = len(leg.p_kw)
     upper, lower = (leg.p_kw + 1j * (rest_kvar + sign * leg.reach_kvar) for sign in (1, -1))
     reach, envelope = np.concatenate([upper, lower[::-1]]), rings.T
@@ -165,7 +165,7 @@ def _closest(leg: _Leg, rest_kvar: Reals, rings: Complexes) -> tuple[Reals, Real
 
 
 def _feet(points: Complexes, ring: Complexes) -> tuple[Complexes, Reals]:
-    """Edges by points by cases: the nearest point on each edge of a ring, and how far along the edge it is."""
+    """Edges by points by cases: the nearest point on each edge of a ring, and how far along it is."""
     start, edge = ring[:, None], (np.roll(ring, -1, axis=0) - ring)[:, None]
     squared = np.maximum(edge.real**2 + edge.imag**2, 1e-30)
     fractions = (((points - start) * np.conj(edge)).real / squared).clip(0, 1)

@@ -1,6 +1,6 @@
 """Every approach under one objective, as in the paper's Figure 4: size, plan, and try the plans in AC."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -85,7 +85,7 @@ class Comparison:
         tallies = self._tallies(self.store.complete("Scenarios with nothing installed", jobs))
         return Outcome(np.concatenate(chunks), np.zeros((len(sites), 3)), tallies, None)
 
-    def _sizes(self, allocations: Allocations, approaches: list[Approach]) -> Reals:
+    def _sizes(self, allocations: Allocations, approaches: Sequence[Approach]) -> Reals:
         """Approaches by sites by sizes."""
         rows, count = self.conditions.period.representative, len(self.conditions.case.sites)
         outlook = self.conditions.outlook.during(rows)

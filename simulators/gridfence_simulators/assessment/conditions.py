@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from gridfence_central.allocation.terms import energised_sites
 from gridfence_central.network.arrays import Complexes, Indices, Reals
 from gridfence_central.study import Case, Forecast, Window
 from gridfence_edge.planning import Brief, Horizon, Sizing, System
@@ -47,11 +48,13 @@ class Outlook:
         return replace(self, sun_per_kw=self.sun_per_kw[:, sites], demand_kva=self.demand_kva[:, sites])
 
     def horizon(self, site: int, planes: Reals) -> Horizon:
-        sun, demand = self.sun_per_kw[:, site], self.demand_kva[:, site]
-        sun_box = np.outer(sun, [-self.sun_uncertainty, self.sun_uncertainty])
-        demand_box = np.outer(np.abs(demand.real), [-self.demand_uncertainty, self.demand_uncertainty])
-        forecast = SiteForecast(sun, demand.real, demand.imag, sun_box, demand_box)
-        return Horizon(np.full(len(self), self.hours), forecast, self.buy, self.sell, planes)
+        demand = self.demand_kva[:, site]
+        sun, kw, kvar, buy, sell = np.array(
+            [self.sun_per_kw[:, site], demand.real, demand.imag, self.buy, self.sell]
+        )
+        forecast = SiteForecast.around(sun, kw, kvar, self.demand_uncertainty)
+        forecast = replace(forecast, pv_box=np.outer(sun, [-self.sun_uncertainty, self.sun_uncertainty]))
+        return Horizon(np.full(len(self), self.hours), forecast, buy, sell, planes.astype(float))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,8 @@ class Conditions:
 
     @classmethod
     def of(cls, case: Case, settings: Settings) -> Self:
+        connected_kw = case.sites.max_export_kw * energised_sites(case)
+        case = replace(case, sites=replace(case.sites, max_export_kw=connected_kw))
         window, notes = case.window(), []
         per_day = intervals_per_day(window)
         sun = _sun_per_kw(case, window)

@@ -35,12 +35,9 @@ class Gallery:
         length = min(period.per_day, period.window.count - first)
         steps = np.round(np.array(_HOURS_FROM_SUNNIEST) / period.window.hours).astype(int)
         intervals = np.unique(first + (sunniest - first + steps) % length)
-        jobs = []
-        for share in SHARES:
-            shared = _with_share(case, share, case.sites.names[sites[1]])
-            jobs += polygon_jobs(
-                shared, conditions.forecast.part(sunniest, 1), conditions.settings.approaches
-            )
+        cases = [_with_share(case, share, case.sites.names[sites[1]]) for share in SHARES]
+        forecast, approaches = conditions.forecast.part(sunniest, 1), conditions.settings.approaches
+        jobs = [job for each in cases for job in polygon_jobs(each, forecast, approaches)]
         sources = sources_of(store, "Envelopes by participation", jobs)
         return cls(
             sites,

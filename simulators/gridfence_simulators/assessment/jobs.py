@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridfence_central.allocation import Allocator, Bounds, LinearRows
-from gridfence_central.allocation.paper import find_optimum, paper_fractions, paper_polygons
-from gridfence_central.allocation.terms import energised_sites, interval_terms, study_requests
+from gridfence_central.allocation import Allocator, Bounds, IntervalAllocation, LinearRows
+from gridfence_central.allocation.geometry import as_region
+from gridfence_central.allocation.paper import Optimum, find_optimum, paper_fractions, paper_polygons
+from gridfence_central.allocation.terms import Terms, energised_sites, interval_terms, study_requests
 from gridfence_central.network.arrays import Complexes, Reals
 from gridfence_central.study import Case, Forecast
 from gridfence_central.study.file import ShareRule
@@ -22,6 +23,7 @@ PAPER_RULES: dict[Approach, ShareRule] = {
     "paper-equal": "equal",
     "paper-inverse-sensitivity": "inverse-sensitivity",
 }
+_FULL = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +53,25 @@ class PaperJob:
         for index, demand_kva in enumerate(forecast.demand_kva):
             terms = interval_terms(case, energised, demand_kva, bounds.at(index, len(case.sites)))
             optimum = find_optimum(rows.a, rows.b(forecast.part(index, 1))[0], terms, case.study.allocation)
-            intervals.append(
-                [paper_polygons(rows.a, optimum, each, terms, rows.describe) for each in fractions]
-            )
+            intervals.append([_paper_interval(rows, optimum, each, terms) for each in fractions])
         return [Envelopes.allocated(by_rule) for by_rule in zip(*intervals, strict=True)]
+
+
+def _paper_interval(rows: LinearRows, optimum: Optimum, fractions: Reals, terms: Terms) -> IntervalAllocation:
+    """The few rows that the optimum fills often pin every site to it, and then the rest can cut nothing."""
+    kva, a = optimum.kva, rows.a
+    least_kvar, most_kvar = (np.where(terms.reactive, kva.imag, end.imag) for end in (terms.low, terms.high))
+    used = a.real @ kva.real + a.imag.clip(0) @ most_kvar + a.imag.clip(None, 0) @ least_kvar
+    full = np.flatnonzero(optimum.b - used < _FULL)
+    if len(full):
+        on_full = optimum._replace(b=optimum.b[full])
+        found = paper_polygons(
+            rows.a[full], on_full, fractions[full], terms, lambda row: rows.describe(full[row])
+        )
+        rings = as_region([polygon.vertices for polygon in found.polygons])
+        if not np.ptp(rings.real, axis=1).any() and not np.ptp(rings.imag, axis=1)[terms.reactive].any():
+            return found
+    return paper_polygons(rows.a, optimum, fractions, terms, rows.describe)
 
 
 @dataclass(frozen=True, eq=False)

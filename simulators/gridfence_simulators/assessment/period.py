@@ -78,7 +78,9 @@ def daily_cycles(weights: Reals, per_day: int) -> Calendar:
     """Days that each end with the charge that they began with. The last may be short."""
     steps = np.arange(len(weights))
     first = steps % per_day == 0
-    return Calendar(np.where(first, np.minimum(steps + per_day, len(steps)), steps) - 1, first, weights)
+    return Calendar(
+        np.where(first, np.minimum(steps + per_day, len(steps)), steps) - 1, first, weights.astype(float)
+    )
 
 
 def _medoid_weights(days: Reals, count: int) -> Reals:

@@ -32,7 +32,7 @@ class Trial(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Means over the scenarios, or their extremes. The first seven are intervals by sites, the rest by interval."""
+    """Means or extremes over the scenarios. The first seven are intervals by sites, the rest by interval."""
 
     exported_kwh: Reals
     imported_kwh: Reals
@@ -181,7 +181,7 @@ def _clamp_strays(
     rings = rings[:, : 1 + np.flatnonzero((rings != rings[:, :1]).any(axis=0)).max(initial=0)]
     for first in range(0, len(sites), _CLAMPED_TOGETHER):
         cases = sites[first : first + _CLAMPED_TOGETHER], scenarios[first : first + _CLAMPED_TOGETHER]
-        strays = Devices(*(each[cases] for each in devices))
+        strays = devices.only(cases)
         for result, values in zip(results, clamp(strays, rings[cases[0]], sides[cases[0]]), strict=True):
             result[cases] = values
     return results

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator
 
 from gridfence_central.study import Study
 from gridfence_edge.planning.settings import Amount, Costs, Fraction, Money, Objective
@@ -68,8 +68,8 @@ class Settings(Section):
 
     @field_validator("costs", "tariff", mode="before")
     @classmethod
-    def _over_defaults(cls, value: object, info: Any) -> object:
-        return _DEFAULTS[info.field_name] | value if isinstance(value, dict) else value
+    def _over_defaults(cls, value: object, info: ValidationInfo) -> object:
+        return _DEFAULTS[info.field_name or ""] | value if isinstance(value, dict) else value
 
 
 class _File(Section):

@@ -73,7 +73,7 @@ class SizingJob:
 
 
 def plan_days(outlook: Outlook, rings: Complexes, briefs: Sequence[Brief], sizes: Reals) -> Policies:
-    """The best policy for the equipment. Whatever it bought, a site gets as near to its envelope as it can."""
+    """The best policies. Whatever it bought, a site gets as near to its envelope as it can."""
     calendar, planes = daily_cycles(np.ones(len(outlook)), outlook.per_day), half_planes(rings)
     operations = []
     for site, brief in enumerate(briefs):

@@ -4,6 +4,7 @@ import hashlib
 import logging
 import secrets
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
@@ -26,6 +27,8 @@ from gridfence_shared.parallel import core_count, map_ordered
 log = logging.getLogger(__name__)
 
 FORMAT = 1
+_WORTH_SHARING_S = 1.0
+"""About what it takes to start a worker."""
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
@@ -51,13 +54,12 @@ class Store:
         keys = [self._key(job) for job in jobs()]
         missing = {key: keys.index(key) for key in dict.fromkeys(keys) if not self._has(key)}
         if missing:
-            log.info("%s: %d jobs, of which %d are done already", label, len(keys), len(keys) - len(missing))
+            log.info("%s: %d of %d jobs to do", label, len(missing), len(set(keys)))
             places = set(missing.values())
             wanted = (job for place, job in enumerate(jobs()) if place in places)
-            workers = min(self._workers, len(missing))
             with progress_bar(label, "jobs") as report:
                 report(0, len(missing))
-                results = map_ordered(_run, wanted, workers=workers, scheduler=self._scheduler)
+                results = self._results(wanted, len(missing))
                 for done, (records, key) in enumerate(zip(results, missing, strict=True), start=1):
                     self._save(key, records)
                     report(done, len(missing))
@@ -69,7 +71,8 @@ class Store:
 
         def work() -> None:
             try:
-                outcome.set_result(self._save(key, job.run()))
+                self._save(key, job.run())
+                outcome.set_result(None)
             except Exception as error:
                 outcome.set_exception(error)
 
@@ -94,6 +97,15 @@ class Store:
             for name in file.files:
                 records.setdefault(name.partition(".")[0], []).append(file[name])
         return [record(*arrays) for arrays in records.values()]
+
+    def _results(self, jobs: Iterator[Job], count: int) -> Iterator[Sequence[tuple[Any, ...]]]:
+        """Work starts here, and moves to other processes once there proves to be enough of it."""
+        until_s = time.thread_time() + _WORTH_SHARING_S
+        while count and not self._scheduler and time.thread_time() < until_s:
+            count -= 1
+            yield _run(next(jobs))
+        if count:
+            yield from map_ordered(_run, jobs, workers=min(self._workers, count), scheduler=self._scheduler)
 
     def _key(self, job: Job) -> str:
         return _digest((self._salt, job)).hex()[:32]

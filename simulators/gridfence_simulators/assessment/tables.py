@@ -1,7 +1,7 @@
 """An assessment as CSV tables, one row for each run and approach, site or limit."""
 
 import csv
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from gridfence_shared.files import atomic_write
@@ -13,7 +13,7 @@ _KEYS = ("participation", "objective", "approach")
 
 
 def write_tables(assessment: Assessment, folder: Path) -> None:
-    tables = {
+    tables: dict[str, Callable[[Run, Finding], Iterable[Figures]]] = {
         "approaches": lambda _, finding: [_flat(finding.totals)],
         "representative_days": lambda _, finding: [_flat(finding.sampled)],
         "wider_draws": _wider_draws,

@@ -53,7 +53,8 @@ def answer(run: Run) -> list[str]:
             other = run.findings[name].totals
             sentences.append(
                 f"The {LABELS[name].lower()} gives {other['installed_pv_kw']:,.0f} kW of PV and "
-                f"{energy(other['exported_kwh'])}{_against(other, totals)}, with {_broken(other)}.{_hazard(run, other)}"
+                f"{energy(other['exported_kwh'])} of export{_against(other, totals)}, "
+                f"with {_broken(other)}.{_hazard(run, other)}"
             )
     return sentences
 

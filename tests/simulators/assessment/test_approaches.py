@@ -2,9 +2,11 @@
 
 import pytest
 
-from gridfence_central.allocation import network_optimum
+from gridfence_central.allocation import Allocator, network_optimum
+from gridfence_central.allocation.geometry import as_polygons
 from gridfence_central.study import load_case, load_study
 from gridfence_simulators.assessment import assess
+from gridfence_simulators.assessment.jobs import PaperJob
 from gridfence_simulators.assessment.settings import APPROACHES
 from tests.support.assessment import PER_DAY, conditions_of, write_weak_street
 
@@ -134,3 +136,13 @@ def test_a_study_with_only_a_feeder_is_given_a_clear_day_and_says_so(weak_street
     assert results["intervals"] == 8
     assert results["approaches"]["secure"]["installed_pv_kw"] > 10
     assert ["no sun" in results["notes"][0], "no solar table" in results["notes"][1]] == [True, True]
+
+
+@pytest.mark.parametrize("changes", [[], ["participants.reactive=false"], ["participants.max_export_kw=3"]])
+def test_both_regularisers_from_one_optimum_are_what_allocate_gives_for_each(weak_street, changes):
+    conditions, rules = conditions_of(weak_street, *changes), ("equal", "inverse-sensitivity")
+    case, forecast = conditions.case, conditions.forecast
+    for rule, envelopes in zip(rules, PaperJob(case, forecast, rules).run(), strict=True):
+        alone = case.with_study(case.study.changed("allocation.method=paper", f"allocation.shares={rule}"))
+        polygons = [each.polygons for each in Allocator(alone).allocate(forecast).intervals]
+        assert [as_polygons(rings) for rings in envelopes.rings] == polygons

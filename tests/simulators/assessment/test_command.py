@@ -7,7 +7,7 @@ import re
 import pytest
 
 from gridfence_central.study import load_study
-from gridfence_simulators.assessment import assess
+from gridfence_simulators.assessment import assess, store
 from gridfence_simulators.assessment.report import write_assessment
 from gridfence_simulators.assessment.settings import APPROACHES
 from gridfence_simulators.example import write_example
@@ -35,7 +35,7 @@ def rows_of(path):
 def finished(weak_street):
     out = weak_street.with_name("out")
     process = run_gridfence(
-        "assess", weak_street, "--out", out, "--json", "--workers", 2, *(f"--set={each}" for each in AWKWARD)
+        "assess", weak_street, "--out", out, "--json", "--workers", 1, *(f"--set={each}" for each in AWKWARD)
     )
     assert process.returncode == 0, process.stderr
     return out, process
@@ -49,8 +49,9 @@ def test_the_results_are_printed_and_stored_with_progress_apart(finished):
     assert "Allocating" in process.stderr
 
 
-def test_one_worker_finds_exactly_what_two_do(weak_street, finished):
-    assert assess(load_study(weak_street, AWKWARD), workers=1).as_json() == json.loads(finished[1].stdout)
+def test_two_worker_processes_find_exactly_what_one_process_does(weak_street, finished, monkeypatch):
+    monkeypatch.setattr(store, "_WORTH_SHARING_S", 0.0)
+    assert assess(load_study(weak_street, AWKWARD), workers=2).as_json() == json.loads(finished[1].stdout)
 
 
 def test_the_tables_add_up_to_the_results_and_run_no_formula(finished):

@@ -60,7 +60,7 @@ def test_another_objective_reuses_the_envelopes_but_an_edited_feeder_does_not(wa
     assert watched.jobs == ["SizingJob", "OperationJob"]
 
     feeder = watched.study.with_name("master.dss")
-    feeder.write_text(feeder.read_text().replace("length=90", "length=60"))
+    feeder.write_text(feeder.read_text().replace("length=150", "length=100"))
     assert (
         watched()["approaches"]["dynamic-p"]["export_room_kwh"]
         > first["approaches"]["dynamic-p"]["export_room_kwh"]
