@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
+from gridfence_shared.errors import InputError
+
 
 @contextmanager
 def atomic_write(path: Path, mode: int = 0o666) -> Iterator[TextIO]:
@@ -28,6 +30,14 @@ def atomic_write(path: Path, mode: int = 0o666) -> Iterator[TextIO]:
 def write_text(path: Path, text: str, mode: int = 0o666) -> None:
     with atomic_write(path, mode) as file:
         file.write(text)
+
+
+def refuse_later_format(path: Path, record: object, known: int) -> None:
+    """Refuse a newer release's file, which this one would otherwise overwrite."""
+    version = record.get("format") if isinstance(record, dict) else None
+    if isinstance(version, int) and version > known:
+        cause = f"it has format {version}, and this release reads format {known}"
+        raise InputError(path, cause, "Upgrade Gridfence, or move the file away.")
 
 
 def _sync_folder(folder: Path) -> None:

@@ -13,6 +13,7 @@ from pydantic import (
     AfterValidator,
     AwareDatetime,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     ValidationError,
@@ -149,7 +150,8 @@ class Reading(Span):
     """Means at the connection point over one window. A site and a `start` identify it."""
 
     p_kw: Power
-    q_kvar: Power = 0.0
+    q_kvar: Annotated[Power, BeforeValidator(lambda kvar: 0.0 if kvar is None else kvar)] = 0.0
+    """Zero where it is absent or null, as from a meter that does not measure it."""
     v_volts: Annotated[float, Field(ge=0, le=1e6)] | None = None
     state: Note | None = None
     """The gateway's own account of the window. Central shows it, and never judges by it."""

@@ -8,8 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from gridfence_shared.errors import InputError
-from gridfence_shared.files import write_text
+from gridfence_shared.files import refuse_later_format, write_text
 
 log = logging.getLogger(__name__)
 
@@ -50,11 +49,7 @@ class Disk:
             (self.folder / name).replace(self.folder / f"{name}.damaged")
 
     def check_format(self, name: str, record: object) -> None:
-        """Refuse a newer release's file, which this one would otherwise overwrite."""
-        version = record.get("format") if isinstance(record, dict) else None
-        if isinstance(version, int) and version > FORMAT:
-            cause = f"it has format {version}, and this release reads format {FORMAT}"
-            raise InputError(self.folder / name, cause, "Upgrade Gridfence, or move the file away.")
+        refuse_later_format(self.folder / name, record, known=FORMAT)
 
 
 class Journal:

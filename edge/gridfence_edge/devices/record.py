@@ -1,5 +1,6 @@
 """What the gateway remembers of a device across restarts."""
 
+import json
 import logging
 from pathlib import Path
 from typing import Literal
@@ -7,7 +8,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from gridfence_edge.devices.interface import InverterAbilities
-from gridfence_shared.files import write_text
+from gridfence_shared.files import refuse_later_format, write_text
 
 log = logging.getLogger(__name__)
 
@@ -52,9 +53,11 @@ class Record:
 
 def _load(path: Path) -> Memory:
     try:
-        return Memory.model_validate_json(path.read_bytes())
+        stored = json.loads(path.read_bytes())
+        refuse_later_format(path, stored, known=1)
+        return Memory.model_validate(stored)
     except FileNotFoundError:
         pass
-    except (OSError, ValidationError):
+    except (OSError, UnicodeError, json.JSONDecodeError, ValidationError):
         log.warning("%s cannot be read, so the device is treated as new", path)
     return Memory()
