@@ -20,6 +20,7 @@ _TOKEN = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^\s,=!/]|/(
 _PARAMETER = re.compile(rf"(!|//)|(?:({_TOKEN})\s*=\s*)?({_TOKEN})")
 _ARRAY_FILE = re.compile(rf"\s*((?:sng|dbl)?file)\s*=\s*({_TOKEN})(.*)", re.IGNORECASE)
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
+_NOT_APPLIED = "%s: %s would change the circuit, and was ignored. Save the changed circuit, and use that"
 
 _CIRCUIT_COMMANDS = frozenset(
     [
@@ -137,7 +138,7 @@ class ScriptReader:
         for comment, name, value in _PARAMETER.findall(line):
             if comment:
                 break
-            parameters.append(_Parameter(_unquote(name).lower(), value))
+            parameters.append(_Parameter(_unquote(name).lower(), _extended(value, "")))
         return parameters
 
     def _translate(self, parameters: list[_Parameter]) -> Iterator[Command]:
@@ -178,6 +179,8 @@ class ScriptReader:
                 return self._coordinates(verb, self._argument(verb, parameters))
             case "doscmd":
                 log.warning("%s: a shell command was ignored", self._place)
+            case "makeposseq" | "rephase" | "estimate":
+                log.warning(_NOT_APPLIED, self._place, verb)
             case _ if verb in _CIRCUIT_COMMANDS:
                 return Command(self._place, " ".join([verb, *map(str, parameters)]))
         return None
@@ -188,8 +191,13 @@ class ScriptReader:
         return _unquote(parameters[0].value)
 
     def _substitute(self, value: str) -> str:
+        """The engine must see one value here too, or the rest would set a property that was not checked."""
         name, dot, rest = value.partition(".")
-        return self._variables[name.lower()] + dot + rest if name.lower() in self._variables else value
+        if (stored := self._variables.get(name.lower())) is None:
+            return value
+        if stored[0] in _QUOTES and _QUOTES[stored[0]] in rest:
+            raise InputError(self._place, f"{value[:40]!r} has a stray quote or bracket", "Mend the line.")
+        return _extended(stored, dot + rest)
 
     def _include(self, verb: str, parameters: list[_Parameter]) -> Iterator[Command]:
         name, folder = self._argument(verb, parameters), self._folder
@@ -209,6 +217,8 @@ class ScriptReader:
                 self._change_folder(_unquote(value))
             elif option in ("object", "element"):
                 self._select(_unquote(value))
+            elif option == "year" and _unquote(value) not in ("0", "1"):  # Loads grow from year 2.
+                log.warning(_NOT_APPLIED, self._place, "load growth")
 
     def _select(self, element: str) -> None:
         named = element if "." in element else f"{self._element.partition('.')[0]}.{element}"
@@ -285,6 +295,12 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 def _unquote(token: str) -> str:
     closing = _QUOTES.get(token[:1])
     return token[1:].removesuffix(closing) if closing else token
+
+
+def _extended(token: str, suffix: str) -> str:
+    """`token` with `suffix` inside its quotes, which are closed if they were left open."""
+    closing = _QUOTES.get(token[0])
+    return f"{token[0]}{_unquote(token)}{suffix}{closing}" if closing else token + suffix
 
 
 def _expand(word: str, known: Sequence[str]) -> str | None:

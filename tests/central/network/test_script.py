@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from gridfence_central.network import load_feeder
+from gridfence_central.network.opendss import _empty_engine
+from gridfence_shared.errors import InputError
 from tests.support.feeders import street
 
 
@@ -77,3 +79,40 @@ def test_a_missing_map_is_only_a_warning(tmp_path, caplog):
     (tmp_path / "master.dss").write_text(street(3) + "buscoords lost.csv")
     assert load_feeder(tmp_path / "master.dss").buses[0].x is None
     assert "no map" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        'var @bus="b1\nnew generator.g kv=0.4 kw=1 bus1=@bus userdata=0 conn=(" usermodel=absent.so ")',
+        "var @one=(1)\nnew generator.g bus1=b1 kv=0.4 kw=1 d=@one./absent.so",
+    ],
+    ids=["an open quote", "a suffix"],
+)
+def test_a_variable_stays_one_value_and_so_cannot_name_a_library(tmp_path, lines):
+    (tmp_path / "master.dss").write_text(street(3) + lines)
+    with _empty_engine() as (engine, reader):
+        *_, generator = reader.read(tmp_path / "master.dss")
+        engine.Parser.CmdString = generator.text
+        names = [(engine.Parser.NextParam, engine.Parser.StrValue) for _ in range(12)]
+    assert [value for name, value in names if value and not name] == ["new", "generator.g"]
+    assert "usermodel" not in dict(names)
+
+
+def test_a_suffix_cannot_close_a_variables_quotes(tmp_path):
+    (tmp_path / "master.dss").write_text(street(3) + "var @one=(1)\nnew generator.g d=@one.)absent.so")
+    with pytest.raises(InputError, match="stray quote or bracket"):
+        load_feeder(tmp_path / "master.dss")
+
+
+def test_a_quoted_variable_takes_a_phase_after_it(tmp_path):
+    extra = 'var @end="b3"\nnew load.extra bus1=@end.2 phases=1 kv=0.23 kw=1'
+    (tmp_path / "master.dss").write_text(street(3, extra=extra))
+    assert load_feeder(tmp_path / "master.dss").terminals[3][1:3] == ("b3", "B")
+
+
+@pytest.mark.parametrize("line", ["MakePosSeq", "Rephase startline=line.l2", "Estimate", "Set Year=5"])
+def test_a_change_to_the_circuit_that_is_not_applied_is_pointed_out(tmp_path, caplog, line):
+    (tmp_path / "master.dss").write_text(street(3) + f"set year=0\n{line}")
+    load_feeder(tmp_path / "master.dss")
+    assert caplog.text.count("would change the circuit") == 1
