@@ -18,6 +18,8 @@ DER_CLASSES = ("pvsystem", "generator", "storage")
 _BRANCH_KINDS = {"line": "line", "transformer": "transformer", "autotrans": "transformer"}
 _UNSUPPORTED_CLASSES = ("isource", "vccs", "upfc", "indmach012", "vsconverter", "gicline", "gicsource")
 _DEFAULT_RATING_AMPS = 400.0
+_VARIABLE_LOAD = 0
+"""The status of loads that `LoadMult` applies to. Fixed and exempt ones keep their own kW."""
 _DEAD_PU = 0.1
 _LEAK_SIEMENS = 1e-9
 """Ties down nodes at no voltage, which may have no path to earth at all."""
@@ -61,7 +63,7 @@ def extract_feeder(live: Any, place: str) -> Feeder:
     volts = np.append(_complex(live.YNodeVarray), 0)
     loads, ders = list(_loads(live)), list(_ders(live))
     connections = [*loads, *ders]
-    ports = list(_energised_ports(connections, nodes, volts))
+    ports = list(_energised_ports(connections, nodes, volts, place))
     terminals = tuple(
         Terminal(index, loads[index].bus, _phase_name(pair, nodes, volts), nominal)
         for index, pair, nominal in ports
@@ -151,7 +153,8 @@ def _connection(element: Any, name: str, kva: complex, panel_kw: float = 0.0) ->
 def _loads(live: Any) -> Iterator[_Connection]:
     multiplier = live.Solution.LoadMult
     for load in live.Loads:
-        yield _connection(live.ActiveCktElement, load.Name, complex(load.kW, load.kvar) * multiplier)
+        scale = multiplier if load.Status == _VARIABLE_LOAD else 1.0
+        yield _connection(live.ActiveCktElement, load.Name, complex(load.kW, load.kvar) * scale)
 
 
 def _ders(live: Any) -> Iterator[_Connection]:
@@ -174,14 +177,18 @@ def _shape(live: Any, name: str) -> LoadShape | None:
 
 
 def _energised_ports(
-    connections: Sequence[_Connection], nodes: Sequence[Node], volts: Complexes
+    connections: Sequence[_Connection], nodes: Sequence[Node], volts: Complexes, place: str
 ) -> Iterator[_Port]:
     for index, connection in enumerate(connections):
         for a, b in connection.pairs:
             phase_volts = nodes[max(a, b)].nominal_volts
             nominal = _nominal_across(volts[a], volts[b], phase_volts) or connection.rated_volts
-            if abs(volts[a] - volts[b]) > _DEAD_PU * nominal:
+            across = abs(volts[a] - volts[b])
+            if across > _DEAD_PU * nominal:
                 yield _Port(index, (a, b), nominal)
+            elif across > connection.rated_volts / 2:  # Taking it for dead would lose its power.
+                cause = f"{connection.name} has {across:.0f} V, but its bus's base voltage is {nominal:.0f} V"
+                raise InputError(place, cause, "List every voltage level in Set VoltageBases.")
 
 
 def _nominal_across(a: complex, b: complex, phase_volts: float) -> float:

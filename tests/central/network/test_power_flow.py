@@ -100,6 +100,18 @@ def test_a_feeder_with_no_voltage_bases_uses_its_loads_own_ratings(tmp_path):
     assert feeder_of(tmp_path, street(3).replace(TAIL, "")).terminals[0].nominal_volts == 230
 
 
+def test_a_voltage_level_left_out_of_the_bases_is_refused_and_not_taken_for_dead(tmp_path):
+    script = street(3, extra="new load.works bus1=sourcebus kv=11 kw=50")
+    with pytest.raises(InputError, match=r"home1 has 2\d\d V, but .* 6351 V.*VoltageBases"):
+        feeder_of(tmp_path, script.replace("voltagebases=[11 0.4]", "voltagebases=[11]"))
+
+
+def test_the_load_multiplier_spares_fixed_and_exempt_loads(tmp_path):
+    extra = "load.home2.status=fixed\nload.home3.status=exempt\nset loadmult=0.25"
+    feeder = feeder_of(tmp_path, street(3, kw=4, extra=extra))
+    assert feeder.snapshot_kva.real == pytest.approx([1, 4, 4])
+
+
 def test_one_feeders_frequency_does_not_leak_into_the_next(tmp_path):
     unset = street(3).replace("set defaultbasefrequency=50", "").replace("c1=0", "basefreq=60 c1=0")
     first = feeder_of(tmp_path, unset).solve([9j, 0, 0]).voltage_pu
