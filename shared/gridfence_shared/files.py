@@ -1,5 +1,6 @@
 """Writing files so that each is either complete or absent, even across a power cut."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -13,6 +14,8 @@ from gridfence_shared.errors import InputError
 @contextmanager
 def atomic_write(path: Path, mode: int = 0o666) -> Iterator[TextIO]:
     """Open a UTF-8 file that replaces `path` only if the block ends without an error."""
+    if path.is_dir():
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 
@@ -25,6 +26,18 @@ def test_a_format_1_file_survives_a_round_trip(tmp_path):
 def test_the_later_issue_wins_wherever_it_stands(tmp_path):
     (tmp_path / "e.jsonl").write_text(line("13:56", 3.0) + "\n" + line("13:55", 9.0))
     assert read_schedule(tmp_path / "e.jsonl", "LOAD1").envelopes[0].polygon.p_range_kw == (-2.0, 3.0)
+
+
+def test_replaced_schedules_are_pointed_out_whatever_their_letter_case(tmp_path, caplog):
+    (tmp_path / "e.jsonl").write_text(line("13:56", 3.0) + line("13:55", 9.0).replace("load1", "Load1"))
+    assert read_schedule(tmp_path / "e.jsonl", "load1").envelopes[0].polygon.p_range_kw == (-2.0, 3.0)
+    assert "1 of 2 schedules are not used" in caplog.text
+
+
+def test_a_folder_is_refused_by_name_before_anything_is_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(IsADirectoryError, match=r"Is a directory: '\.'"):
+        write_schedules(Path(), [])
 
 
 def test_a_bad_polygon_is_placed_by_line_and_envelope(tmp_path):
