@@ -1,5 +1,6 @@
 """`gridfence allocate`"""
 
+import logging
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
@@ -11,6 +12,13 @@ from gridfence_shared.cli import JsonFlag, Overrides, print_json
 
 if TYPE_CHECKING:
     from gridfence_central.allocation import Allocation
+
+log = logging.getLogger(__name__)
+
+_ONLY_AT_UNITY = (
+    "these limits hold only while a site keeps its reactive power at zero. "
+    "For sites that do not control it, set participants.reactive = false"
+)
 
 
 def allocate(
@@ -29,8 +37,9 @@ def allocate(
     from gridfence_central.allocation.summary import Summary
     from gridfence_central.study import load_case, load_study
 
-    _check_output(out, study)
-    case = load_case(load_study(study, overrides))
+    settings = load_study(study, overrides)
+    _check_output(out, settings.files)
+    case = load_case(settings)
     window = case.window()
     case.check_forecast(window)
     summary = Summary(len(case.sites))
@@ -44,6 +53,8 @@ def allocate(
                 yield part
 
     if out.suffix.lower() == ".csv":
+        if case.sites.reactive.any():
+            log.warning(_ONLY_AT_UNITY)
         write_csv(out, parts())
     else:
         write_jsonl(out, parts(), datetime.now(UTC))
@@ -54,13 +65,12 @@ def allocate(
         print("\n".join(_lines(result)))
 
 
-def _check_output(out: Path, study: Path) -> None:
+def _check_output(out: Path, inputs: list[Path]) -> None:
     from gridfence_shared.errors import InputError
 
-    if out.exists() and (not out.is_file() or out.resolve() == study.resolve()):
-        raise InputError(
-            out, "--out cannot replace this", "Name a file such as envelopes.jsonl or limits.csv."
-        )
+    if out.exists() and (not out.is_file() or any(map(out.samefile, inputs))):
+        cause = f"--out cannot replace this: {'the study reads it' if out.is_file() else 'it is not a file'}"
+        raise InputError(out, cause, "Name a file such as envelopes.jsonl or limits.csv.")
 
 
 def _lines(result: dict[str, Any]) -> Iterator[str]:

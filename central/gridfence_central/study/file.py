@@ -160,6 +160,13 @@ class Study(Section):
     def path(self) -> Path:
         return self._path
 
+    @property
+    def files(self) -> list[Path]:
+        """The study's own file, and those that it names."""
+        network, tables = self.network, (self.demand.source, self.solar.source)
+        named = (self._path, network.feeder, network.source_pu, *tables, self.participants.requests)
+        return [each for each in named if isinstance(each, Path)]
+
     def changed(self, *overrides: str) -> "Study":
         """This study with more `section.key=value` overrides."""
         table = _as_table(self)

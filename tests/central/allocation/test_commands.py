@@ -70,6 +70,33 @@ def test_csv_limits_hold_at_unity_power_factor_and_names_stay_text(tmp_path, gri
         assert polygon.contains((-float(row["import_limit_kw"]), 0))
 
 
+def test_csv_limits_warn_unless_they_hold_with_the_reactive_power_of_demand(tmp_path, gridfence, caplog):
+    study, demand_kvar = write_study(tmp_path, street(span_m=90)), -np.tan(np.arccos(0.95))
+    for reactive in ("true", "false"):
+        caplog.clear()
+        for name in ("limits.csv", "envelopes.jsonl"):
+            gridfence(
+                "allocate", study, "--out", tmp_path / name, "--set", f"participants.reactive={reactive}"
+            )
+        rows = csv.DictReader((tmp_path / "limits.csv").read_text().splitlines())
+        inside = [
+            schedule.envelopes[0].polygon.contains((p_kw, demand_kvar))
+            for row, schedule in zip(rows, read_schedules(tmp_path / "envelopes.jsonl"), strict=True)
+            for p_kw in (float(row["export_limit_kw"]), -float(row["import_limit_kw"]))
+        ]
+        assert all(inside) == ("reactive = false" not in caplog.text) == (reactive == "false")
+
+
+@pytest.mark.parametrize("name", ["study.toml", "master.dss", "kw.csv"])
+def test_the_output_never_replaces_a_file_that_the_study_reads(tmp_path, gridfence, name):
+    study = write_study(tmp_path, more='[demand]\nsource = "kw.csv"\nassign = "in-order"')
+    write_table(tmp_path / "kw.csv", {"a": [1, 2]})
+    before = (tmp_path / name).read_text()
+    status, _, stderr = gridfence("allocate", study, "--out", tmp_path / name)
+    assert (status, (tmp_path / name).read_text()) == (2, before)
+    assert "the study reads it" in stderr
+
+
 def test_requests_in_the_studys_file_bound_the_intervals_that_they_overlap(tmp_path, gridfence):
     span = RequestedRange(
         start=START + timedelta(minutes=40), end=START + timedelta(minutes=60), p_min_kw=-2, p_max_kw=1
