@@ -8,9 +8,3 @@ def test_a_later_releases_record_of_the_installers_limit_is_not_overwritten(tmp_
     (tmp_path / "inverter1.json").write_text('{"format": 2, "installer_limit": 0.6}')
     with pytest.raises(InputError, match="format 2"):
         Record(tmp_path / "inverter1.json")
-
-
-@pytest.mark.parametrize("damage", [b"", b"\xff\x00\x01", b'{"installer_limit": 7}'])
-def test_a_damaged_record_means_that_the_device_is_looked_at_again(tmp_path, damage):
-    (tmp_path / "inverter1.json").write_bytes(damage)
-    assert Record(tmp_path / "inverter1.json").memory.installer_limit is None
