@@ -49,7 +49,7 @@ def test_our_own_limit_is_not_taken_for_the_installers_after_a_restart(bench_wit
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("damage", ["", "{", '{"installer_limit": 7}', '{"installer_limit": 7}'])
+@pytest.mark.parametrize("damage", ["", "{", '{"installer_limit": 7}'])
 def test_a_lost_record_errs_low(bench_with, tmp_path, kind, damage):
     bench = bench_with(installer_limit_kw=3, **kind)
     bench.run(3, limit_kw=2, safe_kw=1)
