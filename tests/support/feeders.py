@@ -90,6 +90,9 @@ class OpenDss:
         for load, kva in zip(self.circuit.Loads, injection_kva, strict=True):
             load.kW, load.kvar = -kva.real, -kva.imag
         self.circuit.Solution.Solve()
+        if not self.circuit.Solution.Converged:  # On the largest feeder, rounding noise is about 1e-7.
+            self.run("set tolerance=1e-6")
+            self.circuit.Solution.Solve()
         assert self.circuit.Solution.Converged
 
     def terminal_volts(self):

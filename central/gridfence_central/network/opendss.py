@@ -55,6 +55,8 @@ def _settle(engine: Any, place: str, source_pu: float | None, taps: Taps, existi
         run("batchedit regcontrol..* enabled=no")
         run(*(f'edit "transformer.{name}" wdg={winding} tap=1' for name, winding in regulated))
     run("set maxiterations=200 maxcontroliter=200", "solve", "set controlmode=off tolerance=1e-7", "solve")
+    if not engine.ActiveCircuit.Solution.Converged:  # A large feeder's rounding noise can pass 1e-7.
+        run("set tolerance=2e-6", "solve")
     if not engine.ActiveCircuit.Solution.Converged:
         mend = "Check the loads' kW and kV, the lines' lengths and units, and the transformers."
         raise InputError(place, "the power flow does not converge on the file's own loads", mend)

@@ -35,6 +35,12 @@ def test_public_feeders_solve_as_in_opendss(reference, name):
     assert_agrees_with_opendss(reference / "data/feeders" / name / "Master.dss")
 
 
+@pytest.mark.slow
+def test_rounding_noise_in_a_large_feeder_is_not_taken_for_divergence(reference):
+    feeder = load_feeder(reference / "data/feeders/au_mvlv_cre21/Master.dss", source_pu=1.05)
+    assert feeder.solve(-feeder.snapshot_kva).converged
+
+
 @pytest.mark.parametrize("dense_ports", [0, 1000], ids=["sweeps", "dense"])
 def test_a_meshed_feeder_with_pv_solves_as_in_opendss(tmp_path, monkeypatch, dense_ports):
     monkeypatch.setattr(circuit, "_DENSE_PORTS", dense_ports)
