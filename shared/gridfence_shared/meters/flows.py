@@ -13,9 +13,12 @@ from gridfence_shared.meters.roles import Flows, reactive_channels, sort_flows
 from gridfence_shared.meters.source import Source
 from gridfence_shared.meters.table import DAY_S, HOUR_S, Flags, Floats
 from gridfence_shared.meters.vocabulary import Role
+from gridfence_shared.meters.zones import wall_text
 from gridfence_shared.text import counted
 
 _GRID_ROLES = (Role.IMPORT, Role.EXPORT, Role.NET)
+_WILD_KW = 100
+_WILD_RATIO = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +119,26 @@ def _directions(kw: dict[Role, Floats], source: Source) -> tuple[Floats, Floats]
 def _note_quality(flows: dict[str, _Flow], estimated: Flags, grid: Grid, source: Source) -> None:
     absent = {name: flow.absent for name, flow in flows.items()}
     note_gaps(absent, {name: flow.spread for name, flow in flows.items()}, grid, source)
+    for name, flow in flows.items():
+        _note_wild_readings(name, flow.kw[0], grid, source)
     if estimated.any():
         source.note(
             f"The file marks {counted(int(estimated.sum()), 'interval')} as estimated or substituted."
+        )
+
+
+def _note_wild_readings(name: str, kw: Floats, grid: Grid, source: Source) -> None:
+    """Loggers write codes such as -9999 or 65535 where they have no reading."""
+    size_kw = np.abs(kw)
+    if not size_kw.max() > _WILD_KW:
+        return
+    wild = size_kw > max(_WILD_KW, _WILD_RATIO * np.quantile(size_kw[size_kw > 0], 0.9, method="lower"))
+    if wild.any():
+        first = int(wild.argmax())
+        source.note(
+            f"{name!r}: over {_WILD_RATIO} times its usual size in {counted(int(wild.sum()), 'interval')}, "
+            f"first {kw[first]:g} kW at {wall_text(grid.edges_s[first])} UTC. That is counted as it stands: "
+            "if it is a code for no reading, empty the cell."
         )
 
 

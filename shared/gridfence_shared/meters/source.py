@@ -39,13 +39,13 @@ class Source:
         self.note(f"{sentence} If that is wrong, use {self.setting(option, alternative)}.")
 
     def setting(self, option: str, *choices: str) -> str:
-        """How to set `option`, both as a command's flag and as a TOML key."""
+        """How to set `option`, as a TOML key, and as a flag too unless the options came from a section."""
+        if self.keys:
+            return f"{self.keys}{option} = {' or '.join(_toml_value(option, each) for each in choices)}"
         flag = option.replace("_", "-")
         switches = {"true": f"--{flag}", "false": f"--no-{flag}"}
         flags = " or ".join(switches.get(choice, f"--{flag} {_argument(choice)}") for choice in choices)
-        bare = choices[0] in switches or option == "interval_minutes"
-        value = choices[0] if bare else f'"{printable(choices[0])}"'
-        return f"{flags} (in a TOML file, {self.keys}{option} = {value})"
+        return f"{flags} (in a TOML file, {option} = {_toml_value(option, choices[0])})"
 
 
 def listed(names: Iterable[str]) -> str:
@@ -54,6 +54,11 @@ def listed(names: Iterable[str]) -> str:
     shown = ", ".join(repr(name[:_MAX_NAME_LENGTH]) for name in distinct[:_MAX_NAMES_SHOWN])
     more = len(distinct) - _MAX_NAMES_SHOWN
     return f"{shown} and {more} more" if more > 0 else shown
+
+
+def _toml_value(option: str, choice: str) -> str:
+    bare = choice in ("true", "false") or option == "interval_minutes"
+    return choice if bare else f'"{printable(choice)}"'
 
 
 def _argument(choice: str) -> str:

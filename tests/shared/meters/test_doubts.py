@@ -49,7 +49,14 @@ def test_a_doubt_names_the_flag_and_the_key_that_then_settle_it(
 def test_a_refusal_gives_the_key_as_its_own_toml_file_spells_it(write):
     with pytest.raises(InputError, match=r'history\.demand_file\.unit = "kWh"') as caught:
         read_meter(write(table_text("time,value", TIMES, KWH)), keys="history.demand_file.")
+    assert "--unit" not in str(caught.value)  # Only `gridfence meter` has that flag.
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+@pytest.mark.parametrize(("kwh", "noted"), [(-9999, True), (65535, True), (11, False)])
+def test_a_loggers_code_for_no_reading_is_pointed_out_and_a_real_peak_is_not(read, kwh, noted):
+    notes = read(table_text("time,import_kwh", TIMES, [0.02] * 5 + [kwh] + [0.02] * 42)).table.notes
+    assert any(f"in 1 interval, first {2 * kwh} kW" in note for note in notes) == noted
 
 
 def test_days_that_run_on_in_only_one_order_are_read_so_and_the_reader_says_it(read):
