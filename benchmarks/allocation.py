@@ -1,10 +1,8 @@
 """Export room and speed of allocation: `python -m benchmarks.allocation room|speed|flow|year|large`."""
 
 import argparse
-import json
 import logging
 import os
-import subprocess
 import tempfile
 import time
 from functools import partial
@@ -14,13 +12,12 @@ from statistics import median
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
-import psutil
 
+from benchmarks.measuring import measured
 from gridfence_central.allocation import Allocator, LinearRows
 from gridfence_central.allocation.literal import solve_literally
 from gridfence_central.study import load_case, load_study
 from tests.support.feeders import OpenDss
-from tests.support.processes import GRIDFENCE
 from tests.support.reference import HAVE_REFERENCE, NO_REFERENCE, REFERENCE
 
 STUDIES = ("ieee906-25", "ieee906-75", "ieee906-100-fair", "ieee37", "csiro-4wire")
@@ -49,29 +46,8 @@ def run_allocate(study, *overrides):
     """The command's own summary, with its wall time, CPU time and the peak memory of all its processes."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder) / "envelopes.jsonl"
-        command = [
-            *GRIDFENCE,
-            "allocate",
-            study,
-            "--out",
-            out,
-            "--json",
-            *(f"--set={each}" for each in overrides),
-        ]
-        began, cpu_s, peak = time.perf_counter(), sum(os.times()[2:4]), 0
-        process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
-        while process.poll() is None:
-            try:
-                peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children(True))))
-            except psutil.NoSuchProcess:
-                continue
-            time.sleep(0.05)
-        return json.loads(process.stdout.read()) | {
-            "wall_s": time.perf_counter() - began,
-            "cpu_s": sum(os.times()[2:4]) - cpu_s,
-            "peak_mb": peak / 1e6,
-            "file_mb": out.stat().st_size / 1e6,
-        }
+        result = measured("allocate", study, "--out", out, *(f"--set={each}" for each in overrides))
+        return result | {"file_mb": out.stat().st_size / 1e6}
 
 
 def room(options):

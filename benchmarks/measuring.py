@@ -20,7 +20,7 @@ def measured(*arguments):
         while process.poll() is None:
             with suppress(psutil.NoSuchProcess):
                 peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children(True))))
-            time.sleep(0.2)
+            time.sleep(0.05 if time.perf_counter() - began < 20 else 0.5)
         wall_s = time.perf_counter() - began
         if process.returncode:
             raise subprocess.CalledProcessError(process.returncode, arguments)

@@ -42,6 +42,7 @@ EXPERIMENTS = {
         f"assessment.approaches=central,{PAPERS},secure",
     ],
     "cost": [*SOME_DAYS, *ANY_SIZE, f"assessment.approaches=central,{PAPERS},secure"],
+    "ignoring": [*SOME_DAYS, *ANY_SIZE, "assessment.obligations=ignore", f"assessment.approaches={PAPERS}"],
     "complying": [*SOME_DAYS, *ANY_SIZE, *COMPLYING, f"assessment.approaches={PAPERS}"],
     "shares": [
         *SOME_DAYS,
@@ -68,6 +69,7 @@ COLUMNS = {
     "over": lambda each: f"{each['over_voltages']:.2f}",
     "under": lambda each: f"{each['under_voltages']:.2f}",
     "thermal": lambda each: f"{each['thermal_violations']:.2f}",
+    "flagged": lambda each: f"{each.get('flagged_violations', np.nan):.2f}",
     "v max": lambda each: f"{each['v_max_pu']:.4f}",
     "v min": lambda each: f"{each['v_min_pu']:.4f}",
     "allows": lambda each: f"{each.get('worst_case', {}).get('v_max_pu') or np.nan:.3f}",

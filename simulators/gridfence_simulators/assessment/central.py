@@ -28,7 +28,12 @@ log = logging.getLogger(__name__)
 
 _TOLERANCE = 1e-3
 """How far a row may be broken: 0.0005 pu, or 0.1% of a rating. The linear model itself errs by more."""
+_PATIENT_ROUNDS = 2
+_LAST_TOLERANCE = 5e-3
+"""After that many rounds, since the last few broken rows cost a whole solve each."""
 _GUIDE_TOLERANCE = 1e-2
+_DENSE_ROWS = 450
+"""In a day. With more, a supernodal factorisation is the quicker."""
 _NEARLY_FULL = 4e-3
 _SLACK = 2e-2
 _ALIKE = 0.95
@@ -109,12 +114,12 @@ class CentralJob:
     ) -> list[Operation]:
         """Solve until no row is broken, marking in `present` the rows that it took."""
         calendar, dropped = daily_cycles(self.weights, self.outlook.per_day), np.zeros_like(present)
-        for _ in range(_MAX_ROUNDS):
+        for round_ in range(_MAX_ROUNDS):
             operations = _solve(horizons, calendar, self.briefs, network, present)
             excess = network.excess(*_ranges(operations))
             worst = excess.max(initial=0, where=~present)
             log.info("Central optimum: with %d rows, the rest are broken by %.1e", present.sum(), worst)
-            if worst <= tolerance:
+            if worst <= (tolerance if round_ < _PATIENT_ROUNDS else max(tolerance, _LAST_TOLERANCE)):
                 return operations
             # The time of a solve grows faster than the square of its rows. Each may leave once.
             slack = present & ~dropped & (excess < -_SLACK)
@@ -155,7 +160,7 @@ def _solve(
             uses += [high[intervals] * gradient.clip(0), low[intervals] * gradient.clip(None, 0)]
     scale = 1 / np.abs(network.a[rows]).max(axis=1)
     program.at_most(_total(uses) * scale, network.b[intervals, rows] * scale)
-    solution = program.solve()
+    solution = program.solve("faer" if len(rows) > _DENSE_ROWS * calendar.anchored.sum() else "qdldl")
     return [Operation.of(block, solution, horizon) for block, horizon in zip(blocks, horizons, strict=True)]
 
 

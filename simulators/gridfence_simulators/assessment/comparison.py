@@ -117,7 +117,15 @@ class Comparison:
             conditions.outlook.during(chunk),
         )
         return OperationJob(
-            conditions.case, chunk.start, forecast, outlook, rings, briefs, equipment, trials or self._trials
+            conditions.case,
+            chunk.start,
+            forecast,
+            outlook,
+            rings,
+            briefs,
+            equipment,
+            trials or self._trials,
+            conditions.settings.obligations == "attempt",
         )
 
     def _tallies(self, keys: list[str]) -> tuple[Tally, ...]:

@@ -98,11 +98,12 @@ class OperationJob:
     briefs: tuple[Brief, ...]
     equipment: Reals | Policies
     trials: tuple[Trial, ...]
+    attempt: bool
 
     def run(self) -> list[Tally]:
         policies = self.equipment
         if not isinstance(policies, Policies):
-            policies = plan_days(self.outlook, self.rings, self.briefs, policies)
+            policies = plan_days(self.outlook, self.rings, self.briefs, policies, self.attempt)
         reactive = np.array([brief.system.pv_reactive for brief in self.briefs])
         efficiency = self.briefs[0].system.efficiency
         simulation = Simulation(

@@ -161,6 +161,8 @@ class Summary:
     def _room(self, sites: dict[str, Reals]) -> Figures:
         if not (room := self.outcome.room):
             return {}
+        tally = self.outcome.tallies[0]
+        broken = tally.over_voltages + tally.under_voltages + tally.overloads + tally.unsolved
         obliged, mean_kw = room.least_kw > OUTSIDE_KVA, sites["mean_export_room_kw"]
         return {
             "export_room_kwh": self._total(room.most_kw.clip(0)) * self.conditions.outlook.hours,
@@ -170,6 +172,7 @@ class Summary:
             "obliged_intervals": self._total(obliged),
             "obliged_night_intervals": self._total(obliged & (self._sun_per_kw == 0)),
             "flagged_intervals": self._total(room.flagged),
+            "flagged_violations": self._total(room.flagged * broken),
         }
 
 

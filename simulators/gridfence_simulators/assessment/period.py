@@ -12,8 +12,8 @@ from gridfence_edge.planning.model import Calendar
 
 HOURS_PER_YEAR = 8760
 
-_MOST_DAYS, _FEWEST_DAYS = 12, 3
-_SITE_INTERVALS_SIZED = 6000
+_MOST_DAYS, _FEWEST_DAYS = 12, 2
+_SITE_INTERVALS_SIZED = 4000
 """The size of problem that the central optimum solves in a minute or two."""
 _SITE_INTERVALS_IN_A_CHUNK = 2400
 _DAYS_IN_A_CHUNK = 7

@@ -62,6 +62,8 @@ class Settings(Section):
     every_day: bool = True
     fixed_kw: Amount | None = None
     baseline_limits: Literal["per-site", "common"] = "per-site"
+    obligations: Literal["attempt", "ignore"] = "attempt"
+    """What a site does about an envelope that it would be outside with its devices idle."""
     equipment: Equipment = Equipment()
     costs: Costs = Field(default={}, validate_default=True)
     tariff: Tariff = Field(default={}, validate_default=True)

@@ -72,13 +72,15 @@ class SizingJob:
         return [Installed(sizes)]
 
 
-def plan_days(outlook: Outlook, rings: Complexes, briefs: Sequence[Brief], sizes: Reals) -> Policies:
-    """The best policies. Whatever it bought, a site gets as near to its envelope as it can."""
+def plan_days(
+    outlook: Outlook, rings: Complexes, briefs: Sequence[Brief], sizes: Reals, attempt: bool = True
+) -> Policies:
+    """The best policies. With `attempt`, a site gets as near as it can to an envelope beyond its reach."""
     calendar, planes = daily_cycles(np.ones(len(outlook)), outlook.per_day), half_planes(rings)
     operations = []
     for site, brief in enumerate(briefs):
         horizon = outlook.horizon(site, planes[:, site])
-        penalty = SHORTFALL_PENALTY * horizon.under(brief.objective).price_scale
+        penalty = attempt * SHORTFALL_PENALTY * horizon.under(brief.objective).price_scale
         strict = replace(brief, sizing=brief.sizing.model_copy(update={"shortfall_per_kwh": penalty}))
         operations.append(size_over(horizon, calendar, strict, Sizes(*sizes[site].tolist())))
     return Policies.of(operations)

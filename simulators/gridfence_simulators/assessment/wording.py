@@ -41,8 +41,11 @@ def answer(run: Run) -> list[str]:
         sentences.append(f"No voltage or thermal limit was broken in {scenarios}.")
     else:
         before = _broken(run.without_der)
+        inherited = np.isclose(totals.get("flagged_violations", 0), violations(totals), rtol=1e-5, atol=0)
+        when = ", all in intervals when the feeder cannot carry its demand" if inherited else ""
         sentences.append(
-            f"On average over {scenarios} it has {_broken(totals)}; with nothing installed, {before}."
+            f"On average over {scenarios} there are {_broken(totals)}{when}. "
+            f"With nothing installed there are {before}."
         )
     for name in BASELINES:
         if (
