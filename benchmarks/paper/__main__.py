@@ -1,6 +1,6 @@
 """The paper's experiments on IEEE 906 and IEEE 37, and the figures that bear on each of its claims.
 
-python -m benchmarks.paper [EXPERIMENT ...] [--case ieee906-25 ...] [--out DIR]
+python -m benchmarks.paper [EXPERIMENT ...] [--case ieee906-25 ...] [--out DIR] [--set KEY=VALUE]
 
 Each experiment is one `gridfence assess` for each case, whose report is left in DIR. A repeated run resumes.
 """
@@ -27,7 +27,6 @@ SOME_DAYS = ["assessment.every_day=false"]
 ANY_SIZE = [
     f"assessment.equipment.{key}={{huge}}" for key in ("max_pv_kw", "max_battery_kw", "max_battery_kwh")
 ]
-COMPLYING = ["assessment.equipment.shortfall_per_kwh=50"]
 SECTION_V_D = [
     "participants.reactive=false",
     "assessment.objective=throughput",
@@ -37,13 +36,13 @@ EXPERIMENTS = {
     "shared": [
         *SOME_DAYS,
         *ANY_SIZE,
-        *COMPLYING,
+        "assessment.equipment.shortfall_per_kwh=50",
+        "assessment.representative_days=2",  # With sizes this large, the programmes are slow to solve.
         "assessment.objective=throughput",
         f"assessment.approaches=central,{PAPERS},secure",
     ],
     "cost": [*SOME_DAYS, *ANY_SIZE, f"assessment.approaches=central,{PAPERS},secure"],
     "ignoring": [*SOME_DAYS, *ANY_SIZE, "assessment.obligations=ignore", f"assessment.approaches={PAPERS}"],
-    "complying": [*SOME_DAYS, *ANY_SIZE, *COMPLYING, f"assessment.approaches={PAPERS}"],
     "shares": [
         *SOME_DAYS,
         *ANY_SIZE,
@@ -76,7 +75,7 @@ COLUMNS = {
 }
 
 
-def command(experiment, case, out):
+def command(experiment, case, out, changes):
     feeder, percent = case.split("-")
     overrides = [
         f"network.feeder={REFERENCE}/data/feeders/{feeder}/Master.dss",
@@ -84,6 +83,7 @@ def command(experiment, case, out):
         f"solar.source={REFERENCE}/data/profiles/pv_per_kw.csv.gz",
         f"participants.sites={int(percent) / 100}",
         *(each.format(huge=100 * CONNECTION_KW[feeder]) for each in EXPERIMENTS[experiment]),
+        *changes,
     ]
     folders = "--out", out / f"{experiment}-{case}", "--cache", out / "cache"
     study = Path(__file__).with_name(f"{feeder}.toml")
@@ -132,6 +132,7 @@ if __name__ == "__main__":
     parser.add_argument("experiments", nargs="*", metavar="EXPERIMENT", help=", ".join(EXPERIMENTS))
     parser.add_argument("--case", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--out", type=Path, default=Path("build/paper"))
+    parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE")
     options = parser.parse_args()
     if unknown := set(options.experiments) - set(EXPERIMENTS):
         parser.error(f"no such experiment: {', '.join(unknown)}")
@@ -139,5 +140,7 @@ if __name__ == "__main__":
         parser.exit(message=f"skipped: {NO_REFERENCE}\n")
     for experiment in options.experiments or EXPERIMENTS:
         for case in options.case:
-            subprocess.run(command(experiment, case, options.out), stdout=subprocess.DEVNULL, check=True)
+            subprocess.run(
+                command(experiment, case, options.out, options.set), stdout=subprocess.DEVNULL, check=True
+            )
             show(options.out / f"{experiment}-{case}")

@@ -81,7 +81,13 @@ def feeder_map(run: Run) -> tuple[Markup, bool]:
     for site in np.unique(run.gallery.sites):
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.8}
         axes.annotate(
-            case.sites.names[site], sites[site], (9, 9), textcoords="offset points", bbox=box, zorder=5
+            case.sites.names[site],
+            sites[site],
+            (0, 13),
+            ha="center",
+            textcoords="offset points",
+            bbox=box,
+            zorder=5,
         )
     figure.colorbar(dots, ax=axes, shrink=0.7, label="PV installed, kW")
     figure.legend(loc="outside lower left", ncols=2)
@@ -100,9 +106,16 @@ def fairness(run: Run) -> Markup:
         colour, leads = (BLUE, True) if name == leading(run) else (next(others), False)
         style = {"color": colour, "zorder": 2 + leads, "alpha": 1 if leads else 0.65}
         by_distance.scatter(run.rise, room_kw, 26 if leads else 12, linewidths=0, **style)
+        dashes = "--" if name == "paper-inverse-sensitivity" else "-"  # It often lies on top of the other.
         edges = np.linspace(0, 100, len(room_kw) + 1)
         ranked.stairs(
-            np.sort(room_kw), edges, baseline=None, label=LABELS[name], linewidth=1.3 + leads, **style
+            np.sort(room_kw),
+            edges,
+            baseline=None,
+            label=LABELS[name],
+            linestyle=dashes,
+            linewidth=1.3 + leads,
+            **style,
         )
     by_distance.set(
         title="By electrical distance",

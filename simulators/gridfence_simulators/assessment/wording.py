@@ -90,11 +90,11 @@ def _against(other: Figures, lead: Figures) -> str:
 
 
 def _hazard(run: Run, totals: Figures) -> str:
-    """A warning for a limit that the scenarios spared, but that sites could break without leaving it."""
+    """A warning where sites could do more harm than in the scenarios, without leaving their limits."""
     v_max_pu = totals["worst_case"]["v_max_pu"] or 0
-    if violations(totals) or round(v_max_pu, 3) <= run.conditions.case.study.network.v_max_pu:
+    if round(v_max_pu, 3) <= max(run.conditions.case.study.network.v_max_pu, totals["v_max_pu"] or 0):
         return ""
-    return f" But it allows {v_max_pu:.3f} pu if only some sites export."
+    return f" It allows {v_max_pu:.3f} pu if only some sites export."
 
 
 def _broken(totals: Figures) -> str:

@@ -146,17 +146,3 @@ def test_both_regularisers_from_one_optimum_are_what_allocate_gives_for_each(wea
         alone = case.with_study(case.study.changed("allocation.method=paper", f"allocation.shares={rule}"))
         polygons = [each.polygons for each in Allocator(alone).allocate(forecast).intervals]
         assert [as_polygons(rings) for rings in envelopes.rings] == polygons
-
-
-def test_a_site_that_ignores_its_obligations_pays_less_and_falls_further_short(weak_street, found):
-    changes = (
-        "assessment.obligations=ignore",
-        "assessment.approaches=paper-equal",
-        "assessment.wide_scenarios=0",
-    )
-    ignoring, attempting = (
-        results_of(weak_street, *changes)["approaches"]["paper-equal"],
-        found["paper-equal"],
-    )
-    assert ignoring["operating_cost"] < attempting["operating_cost"]
-    assert ignoring["outside_intervals"] >= attempting["outside_intervals"]

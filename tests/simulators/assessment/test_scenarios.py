@@ -1,11 +1,13 @@
 """Scenarios: their draws, the devices that follow the policy, and the counts in AC."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from gridfence_simulators.assessment.draws import draw
-from gridfence_simulators.assessment.envelopes import under_export_limits
+from gridfence_simulators.assessment.envelopes import rectangles, under_export_limits
 from gridfence_simulators.assessment.scenarios import Simulation, Trial
 from gridfence_simulators.assessment.sites import Policies, plan_days
 from tests.support.assessment import conditions_of
@@ -93,3 +95,16 @@ def test_scenarios_past_voltage_collapse_are_counted_and_not_taken_for_safe(weak
     tally = simulation(conditions, left_alone(0, 0, 0)).run(Trial(3, seed=0))
     assert tally.unsolved[6] == 1
     assert np.isnan(tally.v_min_pu[6])
+
+
+def test_a_site_spends_its_battery_on_an_obligation_only_if_it_attempts_it(weak_street):
+    conditions, sizes = conditions_of(weak_street), np.tile([8.0, 3.0, 10.0], (4, 1))
+    rings = rectangles(np.full((8, 4), -9 - 6j), np.full((8, 4), 15 + 6j))
+    rings[0] = rectangles(np.full(4, 1 - 6j), np.full(4, 15 + 6j))  # At least 1 kW, at midnight.
+
+    def shortfall_kwh(attempt):
+        policies = plan_days(conditions.outlook, rings, conditions.briefs("cost", False), sizes, attempt)
+        return replace(simulation(conditions, policies), rings=rings).run(Trial(20, seed=0)).shortfall_kwh
+
+    assert shortfall_kwh(attempt=True).sum() == pytest.approx(0, abs=1e-3)
+    assert shortfall_kwh(attempt=False)[0].min() > 0.9 * 3

@@ -48,8 +48,8 @@ def test_an_interrupted_run_resumes_where_it_stopped_and_ends_the_same(watched):
 
 def test_damaged_work_is_done_again(watched):
     first = watched()
-    for size, path in enumerate(sorted(watched.cache.iterdir())):
-        path.write_bytes(path.read_bytes()[: 300 * size])
+    for path in watched.cache.iterdir():
+        path.write_bytes(path.read_bytes()[:-100])
     assert watched() == first
     assert len(watched.jobs) == 4
 
