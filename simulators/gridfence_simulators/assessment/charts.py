@@ -17,7 +17,7 @@ from gridfence_simulators.assessment.gallery import SHARES
 from gridfence_simulators.assessment.settings import Approach
 from gridfence_simulators.assessment.wording import LABELS, count, leading
 
-_SITES_LABELLED = 60
+_UNCROWDED_SITES = 25
 _BLUES = ("#9cc5e6", "#5b9fd4", BLUE, "#0d3a63")
 
 
@@ -65,7 +65,7 @@ def feeder_map(run: Run) -> tuple[Markup, bool]:
     if len(others := np.delete(customers, case.sites.members, axis=0)):
         axes.scatter(others[:, 0], others[:, 1], s=10, color=GREY, label="Other customers", zorder=2)
     order, top_kw = np.argsort(-pv_kw, kind="stable"), pv_kw.max() or 1.0
-    size = (40 + 260 * pv_kw[order] / top_kw) * min(_SITES_LABELLED / len(pv_kw), 1)
+    size = (40 + 260 * pv_kw[order] / top_kw) * min(_UNCROWDED_SITES / len(pv_kw), 1)
     dots = axes.scatter(
         sites[order, 0],
         sites[order, 1],
