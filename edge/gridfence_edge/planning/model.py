@@ -105,13 +105,14 @@ def add_site(
     """Add a site's policy, its device and envelope rows, and its expected running cost.
 
     The caller bounds the stored energy. With no `directions` the binaries (35d) are relaxed. `coupled`
-    says in which intervals the caller adds rows of its own, so that reactive power may be of use there.
+    says in which intervals the caller adds rows of its own. The site offers a steady reactive power there.
     """
     system, forecast, count = equipment.largest, horizon.forecast, len(horizon)
-    reactive = _reactive_helps(horizon, system) | coupled
+    helps = _reactive_helps(horizon, system)
+    reactive, steady = helps | coupled, ~helps & coupled
     hours, tie_break = horizon.hours * calendar.weights, TIE_BREAK * horizon.price_scale
-    curtail, pv, pv_kvar = _panels(program, forecast, equipment, reactive)
-    charge, discharge, battery_kvar = _battery(program, forecast, equipment, reactive, directions)
+    curtail, pv, pv_kvar = _panels(program, forecast, equipment, reactive, steady)
+    charge, discharge, battery_kvar = _battery(program, forecast, equipment, reactive, steady, directions)
     zero = Linear.fixed(np.zeros(count))
     p_kw = pv + discharge - charge - Rule(zero + forecast.demand_kw, zero, zero + 1.0)
     q_kvar = pv_kvar + battery_kvar - Rule(zero + forecast.demand_kvar, zero, zero)
@@ -126,24 +127,29 @@ def add_site(
 
 
 def _panels(
-    program: Program, forecast: Forecast, equipment: Equipment, reactive: Flags
+    program: Program, forecast: Forecast, equipment: Equipment, reactive: Flags, steady: Flags
 ) -> tuple[Rule, Rule, Rule]:
     """Curtailment, output and reactive power, (31)-(33)."""
     system, box, count = equipment.largest, corners(forecast), len(reactive)
     brightest_kw = forecast.pv_bounds[:, 1] * system.pv_kw
     sunlit, reactive = brightest_kw > 0, reactive & (system.pv_reactive_kva > 0)
-    curtail, kvar = Rule.free(program, forecast, sunlit), Rule.free(program, forecast, reactive)
+    curtail, kvar = Rule.free(program, forecast, sunlit), Rule.free(program, forecast, reactive, steady)
     size_kw = equipment.pv_kw.repeat(count)
     output = Rule(size_kw * forecast.pv_per_kw, size_kw, Linear.fixed(np.zeros(count))) - curtail
     for rule in (curtail, output):
         program.at_most(-rule.at(box.during(sunlit)), 0.0)
     _rate(program, output, equipment.pv_kva, box.during(~reactive & (brightest_kw > system.pv_kva)))
-    _inscribe(program, output, kvar, equipment.pv_kva, box.during(reactive))
+    _inscribe(program, output, kvar, equipment.pv_kva, box.during(reactive), steady)
     return curtail, output, kvar
 
 
 def _battery(
-    program: Program, forecast: Forecast, equipment: Equipment, reactive: Flags, directions: Directions | None
+    program: Program,
+    forecast: Forecast,
+    equipment: Equipment,
+    reactive: Flags,
+    steady: Flags,
+    directions: Directions | None,
 ) -> tuple[Rule, Rule, Rule]:
     """Charge, discharge and reactive power, (35c)-(35e)."""
     system, box = equipment.largest, corners(forecast)
@@ -152,14 +158,13 @@ def _battery(
     if directions is not None:
         may_charge = may_charge & (directions.charging | directions.two_way)
         may_discharge = may_discharge & (~directions.charging | directions.two_way)
-    charge, discharge, kvar = (
-        Rule.free(program, forecast, where) for where in (may_charge, may_discharge, reactive)
-    )
+    charge, discharge = (Rule.free(program, forecast, where) for where in (may_charge, may_discharge))
+    kvar = Rule.free(program, forecast, reactive, steady)
     for rule, where in ((charge, may_charge), (discharge, may_discharge)):
         program.at_most(-rule.at(box.during(where)), 0.0)
     # Their sum is at least the size of their difference, and equal to it whenever only one is in use.
     _rate(program, charge + discharge, equipment.battery_kw, box.during(~reactive))
-    _inscribe(program, charge + discharge, kvar, equipment.battery_kw, box.during(reactive))
+    _inscribe(program, charge + discharge, kvar, equipment.battery_kw, box.during(reactive), steady)
     return charge, discharge, kvar
 
 
@@ -167,11 +172,21 @@ def _rate(program: Program, p_kw: Rule, rating: Linear, points: Points) -> None:
     program.at_most(p_kw.at(points), rating.repeat(len(points.interval)))
 
 
-def _inscribe(program: Program, p_kw: Rule, q_kvar: Rule, rating: Linear, points: Points) -> None:
+def _inscribe(
+    program: Program, p_kw: Rule, q_kvar: Rule, rating: Linear, points: Points, steady: Flags
+) -> None:
     """Keep a non-negative real power and a reactive power inside an inverter's circle, (33) and (35e)."""
-    if not len(points.interval):
+    # With a steady reactive power only the largest real power matters, which takes far fewer rows.
+    peaked = steady & (np.bincount(points.interval, minlength=len(steady)) > 1)
+    peak_kw, below, others = program.variables(peaked), points.during(peaked), points.during(~peaked)
+    program.at_most(p_kw.at(below), peak_kw[below.interval])
+    _within_polygon(program, peak_kw[peaked], q_kvar.constant[peaked], rating)
+    _within_polygon(program, p_kw.at(others), q_kvar.at(others), rating)
+
+
+def _within_polygon(program: Program, p: Linear, q: Linear, rating: Linear) -> None:
+    if not len(p):
         return
-    p, q = p_kw.at(points), q_kvar.at(points)
     apothem = rating.repeat(len(p)) * float(np.cos(np.pi / INVERTER_SIDES))
     for angle in np.pi * (np.arange(1, INVERTER_SIDES, 2) / INVERTER_SIDES - 0.5):
         program.at_most(p * np.cos(angle) + q * np.sin(angle), apothem)

@@ -1,35 +1,20 @@
-"""Sparse linear programmes, written a vector of rows at a time and solved by Clarabel.
+"""Sparse linear programmes, written a vector of rows at a time.
 
-A site's own plan goes through CVXPY, in matrix form, which compiles quickly. Sizing and bulk studies hand the
-same matrices to Clarabel directly. `reference.py` states the problem separately, term by term, as a check.
+`reference.py` states the site's problem separately, term by term, as a check.
 """
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
 
-import clarabel
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from gridfence_edge.planning.solvers import Matrices, Rows, minimise
+
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.intp]
-
-
-_CLARABEL_SETTINGS: dict[str, object] = {
-    "verbose": False,
-    "max_threads": 1,
-    "tol_gap_abs": 1e-7,
-    "tol_gap_rel": 1e-7,
-}
-_ROW_TOLERANCE = 1e-5
-
-
-class SolverError(RuntimeError):
-    """No optimum was found. The text says why the solvers stopped."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +76,7 @@ class Program:
         self._inequalities: list[Linear] = []
         self._costs: list[Linear] = []
         self._squares: list[Linear] = []
+        self._cuts: list[Indices] = []
 
     def variables(self, where: Flags | int) -> Linear:
         """That many free variables, or one wherever `where` is true and zero elsewhere."""
@@ -121,23 +107,25 @@ class Program:
         """Break ties with a cost of weight times square, for each weighted variable."""
         self._squares.append(variables)
 
-    def solve(self, method: Literal["qdldl", "faer"] = "qdldl", *, direct: bool = True) -> Solution:
-        """The optimum, through CVXPY unless `direct`. "faer" is faster where many sites are coupled."""
+    def cut_at(self, expressions: Iterable[Linear]) -> None:
+        """Say that fixing these variables would split the programme in two. Only its speed changes.
+
+        The solver factorises in order of fewest neighbours. Making them neighbours puts them last.
+        """
+        self._cuts.append(
+            np.unique(np.concatenate([each.columns[each.weights != 0] for each in expressions]))
+        )
+
+    def solve(self, *, direct: bool = True, gap: float = 1e-7, unit: float = 1.0) -> Solution:
+        """The optimum, to within the share `gap` of its cost. It goes through CVXPY unless `direct`.
+
+        The solver counts in multiples of `unit`, and is steadiest if the variables are then near one.
+        """
         costs = self._totals(self._costs)
         scale = np.median(np.abs(costs[costs != 0])) if costs.any() else 1.0  # The currency must not matter.
-        rows = self._rows(self._equalities), self._rows(self._inequalities)
-        matrices = _Matrices(self._totals(self._squares) / scale, costs / scale, *rows)
-        route = _by_clarabel if direct else _by_cvxpy
-        # Refining each step takes longer, and is seldom needed.
-        for refine in (False, True):
-            x = route(
-                matrices,
-                _CLARABEL_SETTINGS | {"direct_solve_method": method, "iterative_refinement_enable": refine},
-            )
-            if x is not None:
-                break
-        else:
-            x = _by_highs(matrices)
+        rows = self._rows(self._equalities, unit), self._rows(self._inequalities, unit)
+        matrices = Matrices(self._totals(self._squares) * unit / scale, costs / scale, *rows, self._cuts)
+        x = unit * minimise(matrices, gap, direct)
         return Solution(x, float(costs @ x + sum(terms.constant.sum() for terms in self._costs)))
 
     def _totals(self, expressions: list[Linear]) -> Floats:
@@ -146,7 +134,7 @@ class Program:
             totals += np.bincount(terms.columns.ravel(), terms.weights.ravel(), minlength=self._size)
         return totals
 
-    def _rows(self, expressions: list[Linear]) -> "_Rows":
+    def _rows(self, expressions: list[Linear], unit: float) -> Rows:
         """The matrix and right-hand side, less the rows that hold no variable."""
         parts = [*expressions, Linear.fixed(0.0)]
         used = [part.weights != 0 for part in parts]
@@ -157,72 +145,4 @@ class Program:
         starts = np.concatenate(([0], np.cumsum(lengths[lengths > 0])))
         matrix = sparse.csr_array((weights, columns, starts), shape=(len(bounds), self._size))
         matrix.sum_duplicates()
-        return _Rows(matrix, bounds)
-
-
-@dataclass(frozen=True, eq=False)
-class _Rows:
-    matrix: sparse.csr_array
-    bounds: Floats
-
-
-class _Matrices(NamedTuple):
-    squares: Floats
-    costs: Floats
-    equalities: _Rows
-    inequalities: _Rows
-
-    def if_feasible(self, x: Floats) -> Floats | None:
-        """A point that has stalled just short of the optimum will do, but not one that breaks a row."""
-        unequal, beyond = (rows.matrix @ x - rows.bounds for rows in (self.equalities, self.inequalities))
-        return x if max(np.abs(unequal).max(initial=0.0), beyond.max(initial=0.0)) <= _ROW_TOLERANCE else None
-
-
-def _by_cvxpy(matrices: _Matrices, settings: Mapping[str, object]) -> Floats | None:
-    import cvxpy as cp
-
-    squares, costs, equalities, inequalities = matrices
-    x = cp.Variable(len(costs))
-    rows = [equalities.matrix @ x == equalities.bounds] if len(equalities.bounds) else []
-    rows += [inequalities.matrix @ x <= inequalities.bounds] if len(inequalities.bounds) else []
-    ties = cp.quad_form(x, sparse.diags_array(squares, format="csc"), assume_PSD=True) if squares.any() else 0
-    problem = cp.Problem(cp.Minimize(costs @ x + ties), rows)
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # The status says as much.
-            problem.solve(solver=cp.CLARABEL, **settings)
-    except cp.SolverError:
-        return None
-    if problem.status == cp.OPTIMAL_INACCURATE:
-        return matrices.if_feasible(np.array(x.value))
-    return np.array(x.value) if problem.status == cp.OPTIMAL else None
-
-
-def _by_clarabel(matrices: _Matrices, settings: Mapping[str, object]) -> Floats | None:
-    squares, costs, equalities, inequalities = matrices
-    options = clarabel.DefaultSettings()
-    for name, value in settings.items():
-        setattr(options, name, value)
-    result = clarabel.DefaultSolver(
-        sparse.diags_array(2 * squares, format="csc"),
-        costs,
-        sparse.vstack((equalities.matrix, inequalities.matrix)).tocsc(),
-        np.concatenate((equalities.bounds, inequalities.bounds)),
-        [clarabel.ZeroConeT(len(equalities.bounds)), clarabel.NonnegativeConeT(len(inequalities.bounds))],
-        options,
-    ).solve()
-    if result.status == clarabel.SolverStatus.AlmostSolved:
-        return matrices.if_feasible(np.array(result.x))
-    return np.array(result.x) if result.status == clarabel.SolverStatus.Solved else None
-
-
-def _by_highs(matrices: _Matrices) -> Floats:
-    """The slower simplex method, which does not mind a problem with no interior."""
-    from scipy.optimize import linprog
-
-    _, costs, equalities, inequalities = matrices
-    result = linprog(
-        costs, inequalities.matrix, inequalities.bounds, equalities.matrix, equalities.bounds, (None, None)
-    )
-    if not result.success:
-        raise SolverError(result.message)
-    return np.array(result.x)
+        return Rows(matrix, bounds / unit)

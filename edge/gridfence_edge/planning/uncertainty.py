@@ -37,13 +37,16 @@ class Rule:
     per_demand: Linear
 
     @classmethod
-    def free(cls, program: Program, forecast: Forecast, where: Flags) -> "Rule":
-        """A rule of new variables in the intervals `where`, with slopes only along sides of the box."""
-        slopes = []
+    def free(cls, program: Program, forecast: Forecast, where: Flags, steady: Flags | bool = False) -> "Rule":
+        """A rule of new variables in the intervals `where`, with slopes only along sides of the box.
+
+        Where it is `steady`, it has no slopes.
+        """
+        slopes, sloped = [], where & ~np.asarray(steady)
         for box in (forecast.pv_box, forecast.demand_box):
             width = box[:, 1] - box[:, 0]
             # The variable is the swing across the box, which stays well scaled however thin the box is.
-            slopes.append(program.variables(where & (width > 0)) * (1 / np.where(width > 0, width, 1.0)))
+            slopes.append(program.variables(sloped & (width > 0)) * (1 / np.where(width > 0, width, 1.0)))
         return cls(program.variables(where), *slopes)
 
     def __add__(self, other: "Rule") -> "Rule":

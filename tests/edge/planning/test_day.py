@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gridfence_edge.planning import Forecast, Horizon, System, plan_day, program
+from gridfence_edge.planning import Forecast, Horizon, System, plan_day, solvers
 from gridfence_edge.planning.day import wanted_range_kw
 from gridfence_shared.polygon import Polygon
 from tests.support.planning import HOME, SLANTED, WIDE, assert_holds, day, hours_of, plan_of
@@ -201,7 +201,7 @@ def test_the_currency_makes_no_difference():
 
 @pytest.mark.parametrize("system", [HOME, System(pv_kw=6.6, pv_reactive=False), System()])
 def test_cvxpy_and_the_direct_call_give_the_same_plan(system, monkeypatch):
-    monkeypatch.delattr(program, "_by_highs")
+    monkeypatch.delattr(solvers, "_by_highs")
     horizon = day(polygon=SLANTED, buy=np.where(hours_of(24) > 15, 0.5, 0.2))
     direct, modelled = (plan_day(horizon, system, direct=direct) for direct in (True, False))
     assert modelled.objective == pytest.approx(direct.objective, abs=1e-5)
@@ -210,7 +210,7 @@ def test_cvxpy_and_the_direct_call_give_the_same_plan(system, monkeypatch):
 
 def test_the_simplex_method_takes_over_if_the_interior_point_method_fails(monkeypatch):
     expected = plan_day(day(polygon=SLANTED), HOME)
-    monkeypatch.setattr(program, "_by_clarabel", lambda *_: None)
+    monkeypatch.setattr(solvers, "_by_clarabel", lambda *_: None)
     operation = plan_day(day(polygon=SLANTED), HOME)
     assert operation.objective == pytest.approx(expected.objective, abs=0.02)
     assert_holds(plan_of(operation), HOME, [SLANTED] * 24)

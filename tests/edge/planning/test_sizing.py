@@ -143,6 +143,29 @@ def test_sites_in_one_programme_share_a_limit_that_couples_them():
     assert together_kw == pytest.approx(2 * sized(horizon.with_export_limit(3.0)).pv_kw, abs=0.01)
 
 
+def test_a_coupled_site_holds_a_steady_reactive_power_that_fits_its_inverter_in_the_brightest_sun():
+    program, horizon, sizes = Program(), day(), Sizes(5.0, 0.0, 0.0)
+    block = add_sized_site(program, horizon, Calendar.loop(24, 24), Brief(COSTS), sizes=sizes, coupled=True)
+    program.at_most(block.q_kvar.constant + horizon.forecast.demand_kvar, -4.0)
+    operation = Operation.of(block, program.solve(), horizon)
+
+    pv_kw = horizon.forecast.pv_bounds[:, [0, 0, 1, 1]] * 5 - operation.at_corners(operation.curtail_kw)
+    assert operation.at_corners(operation.pv_kvar) == pytest.approx(-4, abs=0.01)
+    assert 0.965 * 5 < np.hypot(pv_kw, 4).max() <= 5
+
+
+def test_neither_cuts_nor_the_solvers_unit_change_the_answer():
+    program, horizon = Program(), day(buy=np.where(hours_of(24) > 15, 0.9, 0.2))
+    block = add_sized_site(program, horizon, Calendar.loop(24, 24, 365), Brief(COSTS))
+    plain = program.solve()
+    program.cut_at([block.equipment.battery_kwh, block.lowest_kwh[12:13], block.highest_kwh[12:13]])
+    steered = program.solve(unit=10)
+
+    assert plain.of(block.equipment.battery_kwh) > 1
+    assert steered.cost == pytest.approx(plain.cost, rel=1e-5)
+    assert steered.of(block.p_kw.constant) == pytest.approx(plain.of(block.p_kw.constant), abs=0.01)
+
+
 def test_typical_days_keep_the_energy_of_the_period_and_nearly_its_optimum():
     random, hours = np.random.default_rng(0), hours_of(12, 60)
     sun = sun_at(hours) * np.repeat(random.uniform(0.2, 1, 60), 12)
