@@ -9,7 +9,7 @@ from scipy import sparse
 
 from gridfence_central.allocation.limits import describe_current, describe_voltage, player_spread
 from gridfence_central.network import Feeder
-from gridfence_central.network.arrays import Complexes, Reals
+from gridfence_central.network.arrays import Complexes, Indices, Reals
 from gridfence_central.network.circuit import distinct_rows, random_phasors
 from gridfence_central.network.extraction import voltage_rows
 from gridfence_central.study import Case, Forecast
@@ -58,11 +58,13 @@ class LinearRows:
         self._members = moved[members]
         self._by_group = moved[np.argsort(groups, kind="stable")]
         self._firsts = np.searchsorted(np.sort(groups), np.arange(len(members)))
+        self.quantity: Indices = self._quantity[self._members]
+        """By row: a number for the voltage or current that it limits."""
         self.a: Complexes = np.empty((len(members), len(case.sites)), complex)
         """Rows by sites."""
         for first in range(0, len(case.sites), _SITES_TOGETHER):
             block = slice(first, first + _SITES_TOGETHER)
-            change = self._change(spread[block].toarray())[:, self._quantity[self._members]]
+            change = self._change(spread[block].toarray())[:, self.quantity]
             self.a[:, block] = (change * self._factor[self._members]).T
 
     def b(self, forecast: Forecast) -> Reals:
@@ -77,7 +79,7 @@ class LinearRows:
 
     def describe(self, row: int) -> str:
         feeder, count = self._case.feeder, len(self._places)
-        quantity = self._quantity[self._members[row]]
+        quantity = self.quantity[row]
         if quantity < count:
             bus, phase = self._places[quantity]
             return describe_voltage(bus, phase, high=self._members[row] < count)

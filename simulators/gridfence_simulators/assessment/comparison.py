@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from gridfence_central.network.arrays import Complexes, Reals
 from gridfence_edge.planning import Brief
 from gridfence_edge.planning.settings import Objective
 from gridfence_simulators.assessment.allocations import Allocations
-from gridfence_simulators.assessment.central import CentralJob, CentralOptimum
+from gridfence_simulators.assessment.central import CentralOptimum, central_optimum
 from gridfence_simulators.assessment.conditions import Conditions
 from gridfence_simulators.assessment.envelopes import under_export_limits
 from gridfence_simulators.assessment.jobs import OperationJob
@@ -30,15 +30,16 @@ class Comparison:
     objective: Objective
     store: Store
 
-    def begin_central(self) -> Callable[[], str]:
+    def begin_central(self) -> Callable[[], CentralOptimum]:
         conditions, rows = self.conditions, self.conditions.period.representative
         days = tuple(conditions.forecast.part(day.start, len(day)) for day in self._representative_days)
-        outlook = conditions.outlook.during(rows)
-        job = CentralJob(conditions.case, days, outlook, self._yearly_weights, self._briefs("central"))
-        return self.store.begin(f"Central optimum for {self.objective}", job)
+        outlook, briefs = conditions.outlook.during(rows), self._briefs("central")
+        work = partial(
+            central_optimum, conditions.case, days, outlook, self._yearly_weights, briefs, self.store
+        )
+        return self.store.begin(f"Central optimum for {self.objective}", work)
 
-    def central(self, key: str) -> Outcome:
-        (optimum,) = self.store.load(key, CentralOptimum)
+    def central(self, optimum: CentralOptimum) -> Outcome:
         days, rows = self._representative_days, self.conditions.period.representative
 
         def jobs() -> Iterator[OperationJob]:

@@ -52,9 +52,18 @@ class PaperJob:
         intervals = []
         for index, demand_kva in enumerate(forecast.demand_kva):
             terms = interval_terms(case, energised, demand_kva, bounds.at(index, len(case.sites)))
-            optimum = find_optimum(rows.a, rows.b(forecast.part(index, 1))[0], terms, case.study.allocation)
+            b, reachable = (
+                rows.b(forecast.part(index, 1))[0],
+                _within_demand(terms, case.sites.total(demand_kva).real),
+            )
+            optimum = find_optimum(rows.a, b, reachable, case.study.allocation)
             intervals.append([_paper_interval(rows, optimum, each, terms) for each in fractions])
         return [Envelopes.allocated(by_rule) for by_rule in zip(*intervals, strict=True)]
+
+
+def _within_demand(terms: Terms, demand_kw: Reals) -> Terms:
+    """As in the paper's Table I, the optimum cannot count on a site importing more than it uses."""
+    return replace(terms, low=np.clip(-demand_kw, terms.low.real, 0) + 1j * terms.low.imag)
 
 
 def _paper_interval(rows: LinearRows, optimum: Optimum, fractions: Reals, terms: Terms) -> IntervalAllocation:

@@ -26,11 +26,12 @@ from gridfence_shared.parallel import core_count, map_ordered
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
 _WORTH_SHARING_S = 1.0
 """About what it takes to start a worker."""
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
+Result = TypeVar("Result")
 
 
 class Job(Protocol):
@@ -65,30 +66,32 @@ class Store:
                     report(done, len(missing))
         return keys
 
-    def begin(self, label: str, job: Job) -> Callable[[], str]:
-        """Start one long job beside the others. The result waits for it, and gives its key."""
-        key, outcome = self._key(job), Future[None]()
+    def result(self, job: Job, record: Callable[..., Record]) -> list[Record]:
+        """One job's records, from doing it here if need be."""
+        if not self._has(key := self._key(job)):
+            self._save(key, job.run())
+        return self.load(key, record)
 
-        def work() -> None:
+    def begin(self, label: str, work: Callable[[], Result]) -> Callable[[], Result]:
+        """Start one long piece of work beside the others. What this returns waits for it."""
+        outcome = Future[Result]()
+
+        def run() -> None:
             try:
-                self._save(key, job.run())
-                outcome.set_result(None)
+                outcome.set_result(work())
             except Exception as error:
                 outcome.set_exception(error)
 
-        def wait() -> str:
+        def wait() -> Result:
             if not outcome.done():
                 log.info("%s: waiting for the solver", label)
-            outcome.result()
-            return key
+            return outcome.result()
 
-        if self._has(key):
-            return lambda: key
         log.info("%s: started", label)
         if self._workers == 1:
-            work()
+            run()
         else:  # The solver releases the interpreter, and a daemon thread cannot hold up Ctrl-C.
-            threading.Thread(target=work, daemon=True).start()
+            threading.Thread(target=run, daemon=True).start()
         return wait
 
     def load(self, key: str, record: Callable[..., Record]) -> list[Record]:

@@ -86,6 +86,18 @@ def test_sites_that_can_reach_the_network_optimum_export_just_that_with_or_witho
         assert each["exported_kwh"] - each["imported_kwh"] == pytest.approx(optimum_kwh, rel=2e-3)
 
 
+def test_the_papers_optimum_counts_on_no_more_import_than_a_site_has_demand_for(weak_street):
+    same_phase = "participants.sites=['home1','home4']", "participants.site.home1.weight=2"
+    conditions = conditions_of(weak_street, *same_phase, "network.max_loading=0.2")
+    case, forecast = conditions.case, conditions.forecast
+    assert network_optimum(case, forecast).real[:, 1].max() < -3
+
+    (envelopes,) = PaperJob(case, forecast, ("equal",)).run()
+
+    most_kw = envelopes.rings[:, 1].real.max(axis=1)
+    assert most_kw == pytest.approx(-conditions.outlook.demand_kva[:, 1].real, abs=1e-3)
+
+
 def test_each_level_of_participation_is_run_under_each_objective(weak_street):
     runs = results_of(
         weak_street,

@@ -12,6 +12,7 @@ from gridfence_simulators.assessment.report import write_assessment
 from gridfence_simulators.assessment.settings import APPROACHES
 from gridfence_simulators.example import write_example
 from tests.support.assessment import write_weak_street
+from tests.support.dask_cluster import DaskCluster
 from tests.support.processes import run_gridfence
 
 FIXED_KEYS = {
@@ -52,6 +53,15 @@ def test_the_results_are_printed_and_stored_with_progress_apart(finished):
 def test_two_worker_processes_find_exactly_what_one_process_does(weak_street, finished, monkeypatch):
     monkeypatch.setattr(store, "_WORTH_SHARING_S", 0.0)
     assert assess(load_study(weak_street, AWKWARD), workers=2).as_json() == json.loads(finished[1].stdout)
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_finds_exactly_what_one_process_does(weak_street, finished, tmp_path):
+    with DaskCluster(tmp_path) as cluster:
+        options = "--out", tmp_path, "--json", "--scheduler", cluster.address
+        process = run_gridfence("assess", weak_street, *options, *(f"--set={each}" for each in AWKWARD))
+    assert process.returncode == 0, process.stderr
+    assert process.stdout == finished[1].stdout
 
 
 def test_the_tables_add_up_to_the_results_and_run_no_formula(finished):
