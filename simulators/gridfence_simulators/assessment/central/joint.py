@@ -23,6 +23,8 @@ from gridfence_simulators.assessment.sites import Policies
 
 _GAP = 1e-5
 """As a share of the cost. The last digits would take as long as all the rest."""
+_ROWS_WORTH_CUTTING_PER_SITE = 10
+"""In a day."""
 _ROWS_BETWEEN_CUTS_PER_SITE = 2
 
 
@@ -74,7 +76,8 @@ class JointJob:
                 uses += [high[rows.interval] * slope.clip(0), low[rows.interval] * slope.clip(None, 0)]
         scale = 1 / np.abs(rows.a).max(axis=1)
         program.at_most(_total(uses) * scale, rows.b * scale)
-        self._cut_through_time(program, [block for block, _ in sites])
+        if len(rows.b) > _ROWS_WORTH_CUTTING_PER_SITE * len(sites) * calendar.anchored.sum():
+            self._cut_through_time(program, [block for block, _ in sites])
         solution = program.solve(gap=_GAP, unit=max(np.abs(self.connections).max(), 1.0))
         operations = [Operation.of(block, solution, horizon) for block, horizon in sites]
         return [CentralOptimum(*Policies.of(operations), *_ranges(operations))]

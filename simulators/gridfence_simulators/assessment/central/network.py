@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridfence_central.allocation import LinearRows
 from gridfence_central.allocation.programme import Capacity, Claims, Programme
@@ -22,7 +23,7 @@ _KVAR_COST = 1e-4
 class Rows(NamedTuple):
     """`a.real @ p + a.imag @ q <= b`, each in its own interval."""
 
-    interval: Indices
+    interval: NDArray[np.intp]
     a: Complexes
     b: Reals
 
@@ -67,7 +68,7 @@ class Network(NamedTuple):
                 chosen[interval, rows[0]] = True
                 unlike = directions @ directions[0] < _ALIKE
                 rows, directions = rows[unlike], directions[unlike]
-        return self._with_next_faces(chosen)
+        return self.with_next_faces(chosen)
 
     def likely(self, idle: Complexes, wanted_kw: Reals, kvar: Reals) -> Mask:
         """The rows that fill when each interval, on its own, grants as much as it can of what sites want.
@@ -87,9 +88,9 @@ class Network(NamedTuple):
             claims = Claims(points, gain_kw, nothing + 0j, nothing, nothing + 1, gain_kw[:, :0])
             mix = Programme(claims, Capacity(self.a, room[interval])).best_mix("throughput", tight)
             chosen[interval] = tight = mix.tight
-        return self._with_next_faces(chosen)
+        return self.with_next_faces(chosen)
 
-    def _with_next_faces(self, chosen: Mask) -> Mask:
+    def with_next_faces(self, chosen: Mask) -> Mask:
         """Given one face of a current's polygon, the solver would slide along it and break the others."""
         widened = chosen.copy()
         for row in np.flatnonzero(chosen.any(axis=0)):

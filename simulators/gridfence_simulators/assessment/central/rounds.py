@@ -57,7 +57,10 @@ def central_optimum(
     if outlook.sun_uncertainty or outlook.demand_uncertainty:
         guide = _settle(job, network, present, _GUIDE_TOLERANCE, store)
         brighter_kw = (outlook.sun_uncertainty + _MORE_PV) * outlook.sun_per_kw * guide.sizes[:, 0]
-        present |= network.likely(idle, np.minimum(guide.high.real + brighter_kw, sites.max_export_kw), kvar)
+        brighter = network.likely(idle, np.minimum(guide.high.real + brighter_kw, sites.max_export_kw), kvar)
+        # The time of a solve grows faster than its rows, so keep only those that the guide came near.
+        near = present & (network.excess(guide.low, guide.high) > -_GUIDE_TOLERANCE)
+        present = network.with_next_faces(near | (brighter & near.any(axis=0)))
     return _settle(replace(job, outlook=outlook), network, present, _TOLERANCE, store)
 
 
