@@ -27,21 +27,16 @@ SOME_DAYS = ["assessment.every_day=false"]
 ANY_SIZE = [
     f"assessment.equipment.{key}={{huge}}" for key in ("max_pv_kw", "max_battery_kw", "max_battery_kwh")
 ]
-SECTION_V_D = [
-    "participants.reactive=false",
-    "assessment.objective=throughput",
-    "assessment.equipment.max_battery_kw=0",
-]
+REACH_ENVELOPES = [*ANY_SIZE, "assessment.equipment.shortfall_per_kwh=50"]
+SECTION_V_D = ["participants.reactive=false", "assessment.objective=throughput"]
+NO_BATTERY = "assessment.equipment.max_battery_kw=0"
+WITH_CENTRAL = f"assessment.approaches=central,{PAPERS},secure"
+WITH_BASELINES = f"assessment.approaches={PAPERS},secure,fixed,optimal-fixed,dynamic-p"
 EXPERIMENTS = {
-    "shared": [
-        *SOME_DAYS,
-        *ANY_SIZE,
-        "assessment.equipment.shortfall_per_kwh=50",
-        "assessment.representative_days=2",  # With sizes this large, the programmes are slow to solve.
-        "assessment.objective=throughput",
-        f"assessment.approaches=central,{PAPERS},secure",
-    ],
-    "cost": [*SOME_DAYS, *ANY_SIZE, f"assessment.approaches=central,{PAPERS},secure"],
+    "shared": [*SOME_DAYS, *REACH_ENVELOPES, "assessment.objective=throughput", WITH_CENTRAL],
+    "cost": [*SOME_DAYS, *ANY_SIZE, WITH_CENTRAL],
+    # The paper's Table II earns 0.21 for each kWh that the network can take, after paying for the equipment.
+    "lucrative": [*SOME_DAYS, *ANY_SIZE, "assessment.tariff={buy=0.48,sell=0.4}", WITH_CENTRAL],
     "ignoring": [*SOME_DAYS, *ANY_SIZE, "assessment.obligations=ignore", f"assessment.approaches={PAPERS}"],
     "shares": [
         *SOME_DAYS,
@@ -49,10 +44,12 @@ EXPERIMENTS = {
         "allocation.shares=inverse-sensitivity",
         "assessment.approaches=secure",
     ],
-    "limits": [*SECTION_V_D, f"assessment.approaches={PAPERS},secure,fixed,optimal-fixed,dynamic-p"],
+    "limits": [*SECTION_V_D, NO_BATTERY, WITH_BASELINES],
+    "storage": [*SECTION_V_D, *SOME_DAYS, *REACH_ENVELOPES, WITH_BASELINES],
     "common": [
         *SECTION_V_D,
         *SOME_DAYS,
+        NO_BATTERY,
         "assessment.baseline_limits=common",
         "assessment.approaches=optimal-fixed,dynamic-p",
     ],
@@ -68,6 +65,7 @@ COLUMNS = {
     "over": lambda each: f"{each['over_voltages']:.2f}",
     "under": lambda each: f"{each['under_voltages']:.2f}",
     "thermal": lambda each: f"{each['thermal_violations']:.2f}",
+    "loading": lambda each: f"{each['loading']:.3f}",
     "flagged": lambda each: f"{each.get('flagged_violations', np.nan):.2f}",
     "v max": lambda each: f"{each['v_max_pu']:.4f}",
     "v min": lambda each: f"{each['v_min_pu']:.4f}",
