@@ -30,13 +30,14 @@ ANY_SIZE = [
 REACH_ENVELOPES = [*ANY_SIZE, "assessment.equipment.shortfall_per_kwh=50"]
 SECTION_V_D = ["participants.reactive=false", "assessment.objective=throughput"]
 NO_BATTERY = "assessment.equipment.max_battery_kw=0"
+# The paper's Table II earns 0.21 for each kWh that the network can take, after paying for the equipment.
+GOOD_PRICES = ["assessment.tariff.buy=0.48", "assessment.tariff.sell=0.4"]
 WITH_CENTRAL = f"assessment.approaches=central,{PAPERS},secure"
 WITH_BASELINES = f"assessment.approaches={PAPERS},secure,fixed,optimal-fixed,dynamic-p"
 EXPERIMENTS = {
     "shared": [*SOME_DAYS, *REACH_ENVELOPES, "assessment.objective=throughput", WITH_CENTRAL],
     "cost": [*SOME_DAYS, *ANY_SIZE, WITH_CENTRAL],
-    # The paper's Table II earns 0.21 for each kWh that the network can take, after paying for the equipment.
-    "lucrative": [*SOME_DAYS, *ANY_SIZE, "assessment.tariff={buy=0.48,sell=0.4}", WITH_CENTRAL],
+    "lucrative": [*SOME_DAYS, *ANY_SIZE, *GOOD_PRICES, WITH_CENTRAL],
     "ignoring": [*SOME_DAYS, *ANY_SIZE, "assessment.obligations=ignore", f"assessment.approaches={PAPERS}"],
     "shares": [
         *SOME_DAYS,
