@@ -84,11 +84,12 @@ def best_sizes(year: Horizon, brief: Brief) -> Sizes:
 
 def size_over(horizon: Horizon, calendar: Calendar, brief: Brief, sizes: Sizes | None = None) -> Operation:
     """The best sizes and their operation over weighted intervals, or the best operation of given `sizes`."""
+    unit_kw = max(float(np.abs(horizon.forecast.demand_kw).max()), 1.0)
 
     def solve(priced: Horizon, directions: Directions | None = None) -> Operation:
         program = Program()
         block = add_sized_site(program, priced, calendar, brief, sizes=sizes, directions=directions)
-        return Operation.of(block, program.solve(), priced)
+        return Operation.of(block, program.solve(unit=unit_kw), priced)
 
     return replace(
         _without_overlap(settle_prices(horizon.under(brief.objective), solve), solve), horizon=horizon

@@ -14,6 +14,7 @@ from gridfence_edge.planning import (
     System,
     best_sizes,
     size_site,
+    solvers,
 )
 from gridfence_edge.planning.model import Calendar
 from gridfence_edge.planning.operation import Operation
@@ -152,6 +153,21 @@ def test_a_coupled_site_holds_a_steady_reactive_power_that_fits_its_inverter_in_
     pv_kw = horizon.forecast.pv_bounds[:, [0, 0, 1, 1]] * 5 - operation.at_corners(operation.curtail_kw)
     assert operation.at_corners(operation.pv_kvar) == pytest.approx(-4, abs=0.01)
     assert 0.965 * 5 < np.hypot(pv_kw, 4).max() <= 5
+
+
+def test_a_site_a_thousand_times_as_large_buys_a_thousand_times_as_much(monkeypatch):
+    monkeypatch.setattr(solvers, "_ATTEMPTS", solvers._ATTEMPTS[:1])
+    monkeypatch.delattr(solvers, "_by_highs")
+
+    def bought(times):
+        hours, point = hours_of(24), Polygon(((3.0 * times, -1.0 * times),))
+        forecast = Forecast.around(sun_at(hours), times * demand_at(hours), uncertainty=0.2)
+        limits = dict.fromkeys(("max_pv_kw", "max_battery_kw", "max_battery_kwh"), 300 * times)
+        brief = Brief(COSTS, Sizing(shortfall_per_kwh=50, **limits), objective="throughput")
+        horizon = Horizon.of(1.0, forecast, 1.0, 1.0, [point] * 24)
+        return np.array(Sizes.of(size_over(*every_day(horizon), brief).system))
+
+    assert bought(1000) == pytest.approx(1000 * bought(1), rel=1e-3)
 
 
 def test_neither_cuts_nor_the_solvers_unit_change_the_answer():
