@@ -190,6 +190,9 @@ def _output(snapshot: Snapshot, wiring: dict[str, Wiring]) -> Output:
         tuple(converters),
         complete=len(converters) == len(wiring),
         by_phase=tuple((wiring[name].phase, reading.p_kw) for name, reading in converters.items()),
+        beyond_limits_kw=sum(
+            max(reading.p_kw - reading.limit_kw, 0) for reading in inverters if reading.limit_kw is not None
+        ),
     )
 
 

@@ -1,6 +1,7 @@
 """The controller's running picture of the demand, and of whether the meter can be believed."""
 
 import math
+from dataclasses import replace
 
 from gridfence_edge.control.alignment import Alignment
 from gridfence_edge.control.estimate import Demand
@@ -11,6 +12,8 @@ from gridfence_edge.devices import MeterReading
 from gridfence_shared.polygon import Point
 
 _PEAK_MEMORY_S = 6 * 3600
+_SETTLING = 3
+"""In multiples of `stale_s`: for the devices to come down to no load, and for every reading to show it."""
 
 
 class DemandTracker:
@@ -28,7 +31,7 @@ class DemandTracker:
         """The meter has just seen the devices' reactive power move the other way."""
         self._kvars: tuple[float, float] | None = None
         self._devices: tuple[str, ...] = ()
-        self._updated_s = self._read_s = -math.inf
+        self._updated_s = self._read_s = self._settled_s = -math.inf
 
     def update(self, reading: MeterReading | None, output: Output, now_s: float) -> None:
         self.meter, self.reactive_is_reversed = None, False
@@ -40,7 +43,7 @@ class DemandTracker:
         self._check_reactive(meter, output)
         self.fault = self.watch.observe(meter, output, now_s)
         if self.watch.unusable:
-            self.demand = None
+            self._lose_demand(now_s)
             return
         self.meter = reading
         if self._settings.worst_phase and not meter.phases_kw:
@@ -48,16 +51,23 @@ class DemandTracker:
                 State.METER_IMPLAUSIBLE, "it does not measure each phase, as worst_phase needs"
             )
             self.demand = None
+        elif now_s < self._settled_s:
+            self.fault = self.fault or Fault(State.METER_STALE, "it is back, and the readings are settling")
         elif self.demand is None or not self.watch.contradicted:
-            self._believe(self._seen(meter, output), output.devices, now_s)
+            self._believe(self._seen(meter, output), output, now_s)
 
     def _go_without(self, wild: MeterReading | None, output: Output, now_s: float) -> None:
         """A missed reading or two must not cause a dip, so the last demand stands for a while."""
         self._alignment.forget()
         self._kvars = None
         if now_s - self._read_s > self._settings.stale_s or output.devices != self._devices:
-            self.demand = None
+            self._lose_demand(now_s)
             self.fault = Fault(State.METER_IMPLAUSIBLE, f"it reads {wild.p_kw:.0f} kW") if wild else None
+
+    def _lose_demand(self, now_s: float) -> None:
+        """Output now falls. If the meter saw that before the devices report it, demand would double."""
+        if self.demand is not None:
+            self.demand, self._settled_s = None, now_s + _SETTLING * self._settings.stale_s
 
     def _seen(self, meter: MeterReading, output: Output) -> Demand:
         count = len(meter.phases_kw) if self._settings.worst_phase else 0
@@ -68,13 +78,18 @@ class DemandTracker:
         demand_kvar = 0.0 if meter.q_kvar is None else output.kvar - meter.q_kvar
         return Demand(demand_kw, demand_kw, demand_kvar, tuple(phases_kw))
 
-    def _believe(self, seen: Demand, devices: tuple[str, ...], now_s: float) -> None:
+    def _believe(self, seen: Demand, output: Output, now_s: float) -> None:
         elapsed_s = now_s - self._updated_s
-        if self.demand and devices == self._devices:
-            seen = self.demand.after(seen, elapsed_s, self._settings.smoothing_s)
+        same = output.devices == self._devices
+        before = self.demand if same else None
+        if same and output.beyond_limits_kw > output.clear_step_kw:  # It may be gone, so it proves no load.
+            proven_kw = max(seen.low_kw - output.beyond_limits_kw, before.low_kw if before else -math.inf)
+            seen = replace(seen, low_kw=min(seen.low_kw, proven_kw))
+        if before:
+            seen = before.after(seen, elapsed_s, self._settings.smoothing_s)
         kept = math.exp(-elapsed_s / _PEAK_MEMORY_S)
         self.peak = max((kept * self.peak[0], kept * self.peak[1]), (seen.high_kw, seen.kvar))
-        self.demand, self._devices, self._updated_s = seen, devices, now_s
+        self.demand, self._devices, self._updated_s = seen, output.devices, now_s
 
     def _check_reactive(self, meter: MeterReading, output: Output) -> None:
         before, self._kvars = self._kvars, None

@@ -26,6 +26,8 @@ class Output(NamedTuple):
     complete: bool
     by_phase: tuple[tuple[int | None, float], ...] = ()
     """Each device's phase and power."""
+    beyond_limits_kw: float = 0.0
+    """What inverters report above the limits that they hold. It may be an old reading."""
 
     def phase_kw(self, phase: int, count: int) -> float:
         return sum(phase_share(own, phase, count) * kw for own, kw in self.by_phase)
