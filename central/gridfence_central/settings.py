@@ -12,19 +12,14 @@ from sqlalchemy.engine import make_url
 from sqlalchemy.exc import ArgumentError
 
 from gridfence_shared.config import RelativePath, Section, ZoneName, load_toml, resolve_path
+from gridfence_shared.messages import plain_name
 from gridfence_shared.mqtt import MqttSettings
 
 _DAY_S = 86_400
 
 
-def _printable(text: str) -> str:
-    if not text.isprintable() or text != text.strip():
-        raise ValueError("it cannot hold control characters, or start or end with a space")
-    return text
-
-
 Identifier = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$")]
-Label = Annotated[str, Field(max_length=64), AfterValidator(_printable)]
+Label = Annotated[str, Field(max_length=64), AfterValidator(plain_name)]
 Days = Annotated[float, Field(ge=1, le=10_000)]
 
 

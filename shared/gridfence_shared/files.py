@@ -3,7 +3,7 @@
 import errno
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
@@ -33,6 +33,22 @@ def atomic_write(path: Path, mode: int = 0o666) -> Iterator[TextIO]:
 def write_text(path: Path, text: str, mode: int = 0o666) -> None:
     with atomic_write(path, mode) as file:
         file.write(text)
+
+
+def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path | None], mend: str) -> None:
+    """Refuse to write a result over a file that it was made from."""
+    sources = [each for each in inputs if each is not None and each.exists()]
+    for output in outputs:
+        if output.exists() and any(map(output.samefile, sources)):
+            raise InputError(output, "the output cannot replace this: the command reads it", mend)
+
+
+def refuse_as_report(path: Path | None) -> None:
+    """A report may replace an older page, but no other kind of file."""
+    if path is not None and path.exists() and path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(
+            path, "--report cannot replace this: it is not a page", "Name a file such as report.html."
+        )
 
 
 def refuse_later_format(path: Path, record: object, known: int) -> None:

@@ -37,14 +37,14 @@ def _in_utc(instant: datetime) -> datetime:
     return instant.astimezone(UTC)
 
 
-def _printable(name: str) -> str:
+def plain_name(name: str) -> str:
     if not name.isprintable() or name != name.strip():
-        raise ValueError("a site's name cannot hold control characters, or start or end with a space")
+        raise ValueError("a name cannot hold control characters, or start or end with a space")
     return name
 
 
 Instant = Annotated[AwareDatetime, AfterValidator(_in_utc)]
-SiteName = Annotated[str, Field(min_length=1, max_length=128), AfterValidator(_printable)]
+SiteName = Annotated[str, Field(min_length=1, max_length=128), AfterValidator(plain_name)]
 Power = Annotated[float, Field(ge=-1e7, le=1e7)]
 Limit = Annotated[float, Field(ge=0, le=1e7)]
 Note = Annotated[str, Field(max_length=500)]

@@ -51,9 +51,13 @@ def summarise(audit: Audit, rules: ComplianceSettings) -> Row:
     }
 
 
+def csv_files(folder: Path) -> list[Path]:
+    return [folder / f"{name}.csv" for name in _COLUMNS]
+
+
 def write_csv(folder: Path, summary: Row) -> None:
-    for name, columns in _COLUMNS.items():
-        with atomic_write(folder / f"{name}.csv") as file:
+    for path, (name, columns) in zip(csv_files(folder), _COLUMNS.items(), strict=True):
+        with atomic_write(path) as file:
             writer = csv.writer(file)
             writer.writerow(columns)
             for row in summary[name]:

@@ -67,10 +67,12 @@ def allocate(
 
 def _check_output(out: Path, inputs: list[Path]) -> None:
     from gridfence_shared.errors import InputError
+    from gridfence_shared.files import refuse_overwriting
 
-    if out.exists() and (not out.is_file() or any(map(out.samefile, inputs))):
-        cause = f"--out cannot replace this: {'the study reads it' if out.is_file() else 'it is not a file'}"
-        raise InputError(out, cause, "Name a file such as envelopes.jsonl or limits.csv.")
+    mend = "Name a file such as envelopes.jsonl or limits.csv."
+    if out.exists() and not out.is_file():
+        raise InputError(out, "--out cannot replace this: it is not a file", mend)
+    refuse_overwriting([out], inputs, mend)
 
 
 def _lines(result: dict[str, Any]) -> Iterator[str]:

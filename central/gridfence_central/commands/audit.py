@@ -50,8 +50,11 @@ def audit(
     from gridfence_central.audit import output, run_audit
     from gridfence_central.nmis import read_nmis
     from gridfence_shared.config import validate
+    from gridfence_shared.files import refuse_overwriting
     from gridfence_shared.meters import read_meters
 
+    if csv:
+        refuse_overwriting(output.csv_files(csv), [*files, nmis], "Give --csv a folder of its own.")
     period = _instant("--start", start, options.timezone), _instant("--end", end, options.timezone)
     if period[0] and period[1] and period[0] >= period[1]:
         raise InputError("--end", "it is not later than --start", "Swap them.")

@@ -30,8 +30,9 @@ def plan(
     from gridfence_edge.planning.planner import plan_envelopes
     from gridfence_edge.site_file import load_site
     from gridfence_shared.envelope_file import read_schedule
-    from gridfence_shared.files import write_text
+    from gridfence_shared.files import refuse_as_report, write_text
 
+    refuse_as_report(report)
     settings = load_site(site, overrides or ())
     if settings.system is None:
         raise InputError(

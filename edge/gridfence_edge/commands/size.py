@@ -31,9 +31,10 @@ def size(
 ) -> None:
     """Find the best PV and battery for a site, from its history, tariff and costs."""
     from gridfence_edge.site_file import load_site
-    from gridfence_shared.files import write_text
+    from gridfence_shared.files import refuse_as_report, write_text
     from gridfence_shared.parallel import core_count, map_ordered
 
+    refuse_as_report(report)
     settings = [load_site(path, overrides or ()) for path in sites]
     schedules = _schedules(envelopes, [each.site for each in settings])
     appraise = partial(_appraise, curves=report is not None)

@@ -2,19 +2,18 @@
 
 from collections.abc import Iterator
 from datetime import datetime
-from typing import NamedTuple
 
 from gridfence_edge.control.controller import Controller
 from gridfence_edge.control.faults import Fault, State, rank
 from gridfence_edge.control.limit import (
     Limit,
-    export_kw_at,
     fallback_export_kw,
     fallback_limit,
     limit_in_force,
     unattended_export_kw,
 )
 from gridfence_edge.control.snapshot import Decision, Snapshot
+from gridfence_edge.daemon.cycle import Cycle
 from gridfence_edge.daemon.disk import Disk
 from gridfence_edge.daemon.equipment import Equipment
 from gridfence_edge.daemon.planners import Planner
@@ -22,10 +21,9 @@ from gridfence_edge.daemon.recorder import History, Recorder
 from gridfence_edge.daemon.replanning import Replanner, installed_pv_kw
 from gridfence_edge.daemon.schedules import Schedules
 from gridfence_edge.daemon.spool import Spool
-from gridfence_edge.daemon.status import Conditions, DeviceStatus, EdgeStatus
+from gridfence_edge.daemon.status import Conditions, EdgeStatus
 from gridfence_edge.daemon.timekeeper import Time, Timekeeper
 from gridfence_edge.daemon.uplink import Dial, Uplink, dial_mqtt, wait_until
-from gridfence_edge.devices import BatteryReading, MeterReading
 from gridfence_edge.devices.site import Connect, open_devices
 from gridfence_edge.planning.job import Sample
 from gridfence_edge.site_file import SiteFile, check_runnable
@@ -35,15 +33,6 @@ from gridfence_shared.topics import Channel
 
 _CONNECTING_S = 3.0
 _COMPLYING_KW = 0.1
-
-
-class _Cycle(NamedTuple):
-    time: Time
-    limit: Limit
-    snapshot: Snapshot
-    meter: MeterReading | None
-    decision: Decision
-    faults: tuple[Fault, ...]
 
 
 class Edge:
@@ -88,7 +77,7 @@ class Edge:
         self._replanner = Replanner(site, planner if control.planner else None)
         self._conditions = Conditions(site.site)
         self._started_s = clock.monotonic_s()
-        self._cycle: _Cycle | None = None
+        self._cycle: Cycle | None = None
         self._announced: tuple[object, ...] = ()
         self._unattended: tuple[object, float] = (None, 0.0)
 
@@ -122,7 +111,7 @@ class Edge:
         self._history.journal.mend(now_s)
         self._uplink.exchange(now_s)
         self._conditions.update((*decision.faults, *self._faults(time, limit, now_s)), now_s)
-        self._cycle = _Cycle(time, limit, snapshot, meter, decision, self._conditions.faults)
+        self._cycle = Cycle(time, limit, snapshot, meter, decision, self._conditions.faults)
         self._report(self._cycle)
 
     def stop(self) -> None:
@@ -156,24 +145,13 @@ class Edge:
         """The last cycle, as an installer wants to see it. Any thread may ask."""
         if (cycle := self._cycle) is None:
             return EdgeStatus(site=self.site.site)
-        schedule, plan, meter = self._schedules.current, self._replanner.plan, cycle.meter
-        state, reason = _headline(cycle)
-        return EdgeStatus(
-            site=self.site.site,
-            at=cycle.time.now,
-            state=state,
-            reason=reason,
-            faults=tuple(map(str, cycle.faults)),
-            export_limit_kw=round(export_kw_at(cycle.limit.aim, (meter and meter.q_kvar) or 0.0), 3),
-            limit_reason=cycle.limit.reason,
-            limit_until=cycle.limit.until,
-            p_kw=meter and meter.p_kw,
-            q_kvar=meter and meter.q_kvar,
-            curtailed=cycle.decision.curtailed,
-            schedule_issued_at=schedule and schedule.issued_at,
-            plan_made_at=plan and plan.made_at,
+        schedule, plan = self._schedules.current, self._replanner.plan
+        return cycle.status(
+            self.site.site,
+            self._equipment.wiring,
+            schedule_issued_at=schedule.issued_at if schedule else None,
+            plan_made_at=plan.made_at if plan else None,
             unsent_readings=len(self._spool),
-            devices=tuple(_device_status(name, cycle) for name in self._equipment.wiring),
         )
 
     def wait_connected(self, timeout_s: float) -> bool:
@@ -264,8 +242,8 @@ class Edge:
         }
         yield from (Fault(state, detail) for state, detail in details.items() if detail)
 
-    def _report(self, cycle: _Cycle) -> None:
-        state, reason = _headline(cycle)
+    def _report(self, cycle: Cycle) -> None:
+        state, reason = cycle.headline
         if window := self._recorder.window:
             window.state = min(state, State(window.state or state), key=rank)
         news = (state, *((fault.state, fault.device) for fault in cycle.faults))
@@ -276,25 +254,6 @@ class Edge:
                 site=self.site.site, state=state, reason=reason[:500], at=cycle.time.now, faults=faults
             )
             self._uplink.send(Channel.STATUS, status)
-
-
-def _headline(cycle: _Cycle) -> tuple[State, str]:
-    if not cycle.faults:
-        return State.NORMAL, "following the schedule"
-    state, detail, device = cycle.faults[0]
-    return state, f"{device}: {detail}" if device else detail
-
-
-def _device_status(name: str, cycle: _Cycle) -> DeviceStatus:
-    reading, command = cycle.snapshot.converters.get(name), cycle.decision.commands.get(name)
-    return DeviceStatus(
-        name=name,
-        p_kw=reading and reading.p_kw,
-        q_kvar=reading and reading.q_kvar,
-        soc=reading.soc if isinstance(reading, BatteryReading) else None,
-        command_kw=command and command.p_kw,
-        command_kvar=command and command.q_kvar,
-    )
 
 
 def _kind(time: Time) -> tuple[bool, bool]:

@@ -62,6 +62,7 @@ def _page(assessment: Assessment) -> str:
         charts=_charts(run),
         labels=wording.LABELS,
         count=wording.count,
+        mean_count=wording.mean_count,
         energy=wording.energy,
         violations=wording.violations,
     )

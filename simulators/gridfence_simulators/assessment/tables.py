@@ -12,22 +12,19 @@ from gridfence_simulators.assessment.outcome import Figures, rounded
 _KEYS = ("participation", "objective", "approach")
 
 
+def table_files(folder: Path) -> list[Path]:
+    return [folder / f"{name}.csv" for name in _TABLES]
+
+
 def write_tables(assessment: Assessment, folder: Path) -> None:
-    tables: dict[str, Callable[[Run, Finding], Iterable[Figures]]] = {
-        "approaches": lambda _, finding: [_flat(finding.totals)],
-        "representative_days": lambda _, finding: [_flat(finding.sampled)],
-        "wider_draws": _wider_draws,
-        "sites": site_rows,
-        "binding_limits": lambda _, finding: finding.binding,
-    }
-    for name, rows_of in tables.items():
+    for path, rows_of in zip(table_files(folder), _TABLES.values(), strict=True):
         rows = [
             dict(zip(_KEYS, (round(run.participation, 4), run.objective, approach), strict=True)) | row
             for run in assessment.runs
             for approach, finding in run.findings.items()
             for row in rows_of(run, finding)
         ]
-        _write(folder / f"{name}.csv", rows)
+        _write(path, rows)
 
 
 def site_rows(run: Run, finding: Finding) -> Iterator[Figures]:
@@ -54,3 +51,12 @@ def _write(path: Path, rows: list[Figures]) -> None:
         writer.writeheader()
         for row in rows:
             writer.writerow({key: spreadsheet_cell(v) if isinstance(v, str) else v for key, v in row.items()})
+
+
+_TABLES: dict[str, Callable[[Run, Finding], Iterable[Figures]]] = {
+    "approaches": lambda _, finding: [_flat(finding.totals)],
+    "representative_days": lambda _, finding: [_flat(finding.sampled)],
+    "wider_draws": _wider_draws,
+    "sites": site_rows,
+    "binding_limits": lambda _, finding: finding.binding,
+}

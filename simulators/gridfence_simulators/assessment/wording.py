@@ -44,8 +44,8 @@ def answer(run: Run) -> list[str]:
         inherited = np.isclose(totals.get("flagged_violations", 0), violations(totals), rtol=1e-5, atol=0)
         when = ", all in intervals when the feeder cannot carry its demand" if inherited else ""
         sentences.append(
-            f"On average over {scenarios} there are {_broken(totals)}{when}. "
-            f"With nothing installed there are {before}."
+            f"On average over {scenarios} the feeder has {_broken(totals)}{when}. "
+            f"With nothing installed it has {before}."
         )
     for name in BASELINES:
         if (
@@ -71,6 +71,10 @@ def count(value: float) -> str:
     return (
         f"{value:,.0f}" if value >= 99.5 else np.format_float_positional(value, 2, fractional=False, trim="-")
     )
+
+
+def mean_count(value: float, noun: str) -> str:
+    return f"{count(value)} {noun}{'' if count(value) == '1' else 's'}"
 
 
 def duration(run: Run) -> str:
@@ -99,8 +103,8 @@ def _hazard(run: Run, totals: Figures) -> str:
 
 def _broken(totals: Figures) -> str:
     kinds = {
-        "voltage violations": totals["voltage_violations"],
-        "overloaded intervals": totals["thermal_violations"],
-        "intervals of voltage collapse": totals["unsolved_intervals"],
+        "voltage violation": totals["voltage_violations"],
+        "overloaded interval": totals["thermal_violations"],
+        "voltage collapse": totals["unsolved_intervals"],
     }
-    return " and ".join(f"{count(value)} {kind}" for kind, value in kinds.items() if value) or "no violations"
+    return " and ".join(mean_count(value, kind) for kind, value in kinds.items() if value) or "no violations"

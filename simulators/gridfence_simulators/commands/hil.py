@@ -132,7 +132,7 @@ def _names(asked: list[str]) -> list[str]:
 
 
 def _describe(verdict: "Verdict") -> str:
-    from gridfence_simulators.hil.report import printable
+    from gridfence_shared.text import printable
 
     outcome = "pass" if verdict.passed else "FAIL"
     heading = f"{outcome}  {verdict.name:24} longest excursion {verdict.longest_excursion_s:.1f} s"

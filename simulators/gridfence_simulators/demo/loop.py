@@ -99,10 +99,11 @@ class Demo:
         span = self.period.end - self.period.start
         for number in range(1) if self._options.once else count():
             period = Window(self.period.start + number * span, self.period.interval, self.period.count)
-            write_forecasts(self.case, period, self._folder)
             weather = draw_weather(self.case, period, self._cycles_per_interval, rng)
             if number == 0:
                 self._take_control(weather)
+            else:
+                write_forecasts(self.case, period, self._folder)
             for cycle in range(self.cycles_per_period):
                 self._run_cycle(weather, cycle)
                 yield

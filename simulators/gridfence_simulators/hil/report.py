@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from gridfence_edge.control.limit import export_kw_at
 from gridfence_shared.files import atomic_write, write_text
-from gridfence_shared.text import spreadsheet_cell
+from gridfence_shared.text import printable, spreadsheet_cell
 from gridfence_simulators.hil.judge import Sample, Verdict
 
 _COLUMNS = ("p_kw", "q_kvar", "pv_kw", "sun_kw", "battery_kw", "load_kw")
@@ -66,11 +66,6 @@ def _junit(verdicts: Sequence[Verdict]) -> str:
                 ElementTree.SubElement(case, "failure", message=printable(check.detail))
     ElementTree.indent(suites)
     return f'<?xml version="1.0" encoding="utf-8"?>\n{ElementTree.tostring(suites, encoding="unicode")}\n'
-
-
-def printable(text: str) -> str:
-    """A controller's own words, made safe for XML and for a terminal."""
-    return "".join(filter(str.isprintable, text))
 
 
 def write_trace(verdict: Verdict, folder: Path) -> None:

@@ -94,7 +94,7 @@ def test_the_output_never_replaces_a_file_that_the_study_reads(tmp_path, gridfen
     before = (tmp_path / name).read_text()
     status, _, stderr = gridfence("allocate", study, "--out", tmp_path / name)
     assert (status, (tmp_path / name).read_text()) == (2, before)
-    assert "the study reads it" in stderr
+    assert "the command reads it" in stderr
 
 
 def test_requests_in_the_studys_file_bound_the_intervals_that_they_overlap(tmp_path, gridfence):

@@ -34,6 +34,13 @@ def audit(folder, *arguments):
     return run_gridfence("audit", "meter.csv", *arguments, cwd=folder)
 
 
+def test_the_findings_are_never_written_over_an_input(folder):
+    nmis = (folder / "nmis.csv").rename(folder / "sites.csv")
+    before = nmis.read_text()
+    result = audit(folder, "--central", "central.toml", "--nmis", "sites.csv", "--csv", ".")
+    assert (result.returncode, nmis.read_text()) == (2, before)
+
+
 def test_a_breach_that_the_gateway_hid_fails_the_audit_on_screen_and_in_csv(folder):
     result = audit(folder, "--central", "central.toml", "--nmis", "nmis.csv", "--csv", "out")
     assert result.returncode == 1

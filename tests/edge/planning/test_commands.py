@@ -115,6 +115,8 @@ def test_tables_and_reports_stand_alone_and_keep_a_site_s_name_as_text(run, fold
     ("line", "mend"),
     [
         ("plan bare.toml --envelopes e.jsonl", "[system]"),
+        ("plan site.toml --envelopes e.jsonl --report e.jsonl", "report.html"),
+        ("size site.toml --report demand.csv", "report.html"),
         ("plan site.toml --envelopes e.jsonl --set site=hom", "'home'"),
         ("plan site.toml --envelopes e.jsonl --start tomorrow", "2026-01-14T06:00"),
         ("plan site.toml --envelopes e.jsonl --start 2030-01-01", "Choose a --start"),

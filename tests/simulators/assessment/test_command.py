@@ -104,6 +104,15 @@ def test_an_output_that_is_a_file_is_refused_and_left_alone(weak_street):
     assert "Name a folder" in process.stderr
 
 
+def test_a_table_is_never_written_over_the_studys_own_data(tmp_path):
+    study = write_weak_street(tmp_path)
+    demand = (tmp_path / "demand.csv").rename(tmp_path / "sites.csv")
+    before = demand.read_text()
+    process = run_gridfence("assess", study, "--out", tmp_path, f"--set=demand.source={demand}")
+    assert (process.returncode, demand.read_text()) == (2, before)
+    assert "a folder of its own" in process.stderr
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize(
