@@ -78,7 +78,7 @@ def validate(table: Mapping[str, Any], model: type[ModelT], path: Path) -> Model
     try:
         return model.model_validate(table, context={"folder": path.absolute().parent})
     except ValidationError as error:
-        faults = list(dict.fromkeys(_describe(fault, table, model) for fault in error.errors()))
+        faults = list(dict.fromkeys(_describe(fault, table, model) for fault in _first_causes(error)))
     if len(faults) == 1:
         raise InputError(path, *faults[0])
     lines = "".join(f"\n  {cause}. {mend}".rstrip() for cause, mend in faults[:_MAX_FAULTS_SHOWN])
@@ -116,6 +116,13 @@ def _parse(path: Path) -> dict[str, Any]:
     except tomli.TOMLDecodeError as error:
         mend = "Write key = value, with text in quotes and Windows paths in 'single quotes'."
         raise InputError(path, f"not valid TOML: {error}", mend) from None
+
+
+def _first_causes(error: ValidationError) -> list[ErrorDetails]:
+    """A list whose items were refused is reported as too short as well, which only misleads."""
+    faults = error.errors()
+    holders = {fault["loc"][:depth] for fault in faults for depth in range(len(fault["loc"]))}
+    return [fault for fault in faults if fault["type"] != "too_short" or fault["loc"] not in holders]
 
 
 def _describe(fault: ErrorDetails, table: Mapping[str, Any], model: type[BaseModel]) -> tuple[str, str]:

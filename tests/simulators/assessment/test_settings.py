@@ -30,6 +30,7 @@ def test_time_of_use_follows_the_studys_own_clock(weak_street):
         ("assessment.senarios=5", "Change it to 'scenarios'"),
         ("assessment.scenarios=0", "assessment.scenarios cannot be 0"),
         ("assessment.approaches=magic", "'optimal-fixed'"),
+        ("assessment.objective=profit", r"toml: assessment.objective cannot be 'profit'. .*'throughput'.$"),
         ("assessment.participation=25", "assessment.participation cannot be 25"),
         ("assessment.costs=3", "assessment.costs is not a table"),
     ],
