@@ -74,7 +74,8 @@ class Controller:
             commands[unit.name] = Command(p_kw, q_kvar if steering else None)
         self._fleet.commands = commands
         self._note_shortfall(target.shortfall_kva if known else 0.0)
-        measured = known and self._tracker.meter and self._output.complete and not self._tracker.fault
+        trusted = self._output.complete and not self._output.is_in_doubt and not self._tracker.fault
+        measured = known and self._tracker.meter and trusted
         return Decision(
             commands,
             self._export_limit_kw,

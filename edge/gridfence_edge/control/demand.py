@@ -1,7 +1,6 @@
 """The controller's running picture of the demand, and of whether the meter can be believed."""
 
 import math
-from dataclasses import replace
 
 from gridfence_edge.control.alignment import Alignment
 from gridfence_edge.control.estimate import Demand
@@ -80,11 +79,9 @@ class DemandTracker:
 
     def _believe(self, seen: Demand, output: Output, now_s: float) -> None:
         elapsed_s = now_s - self._updated_s
-        same = output.devices == self._devices
-        before = self.demand if same else None
-        if same and output.beyond_limits_kw > output.clear_step_kw:  # It may be gone, so it proves no load.
-            proven_kw = max(seen.low_kw - output.beyond_limits_kw, before.low_kw if before else -math.inf)
-            seen = replace(seen, low_kw=min(seen.low_kw, proven_kw))
+        before = self.demand if output.devices == self._devices else None
+        if output.is_in_doubt and (before or self.demand is None):  # A device that is just back is fresh.
+            seen = seen.doubting(output.beyond_limits_kw, before)
         if before:
             seen = before.after(seen, elapsed_s, self._settings.smoothing_s)
         kept = math.exp(-elapsed_s / _PEAK_MEMORY_S)

@@ -1,7 +1,8 @@
 """What the devices do not report: the demand, and the sun behind a curtailed inverter."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain, repeat, starmap
 
 from gridfence_edge.devices import InverterReading
 
@@ -23,6 +24,16 @@ class Demand:
     kvar: float = 0.0
     phases_kw: tuple[float, ...] = ()
     """The low estimate for each phase."""
+
+    def doubting(self, output_kw: float, before: "Demand | None") -> "Demand":
+        """This much of the output may be gone already, so it proves no more load than was believed before."""
+
+        def proven(seen_kw: float, old_kw: float) -> float:
+            return min(seen_kw, max(seen_kw - output_kw, old_kw))
+
+        old = before or Demand(-math.inf)
+        phases = zip(self.phases_kw, chain(old.phases_kw, repeat(-math.inf)), strict=False)
+        return replace(self, low_kw=proven(self.low_kw, old.low_kw), phases_kw=tuple(starmap(proven, phases)))
 
     def after(self, seen: "Demand", elapsed_s: float, smoothing_s: float) -> "Demand":
         """Each bound follows `seen` at once in the direction that is safe, and slowly in the other.

@@ -37,6 +37,10 @@ class Output(NamedTuple):
         """A change that no working meter can miss."""
         return max(_CLEAR_STEP * self.rated_kw, 0.15)
 
+    @property
+    def is_in_doubt(self) -> bool:
+        return self.beyond_limits_kw > self.clear_step_kw
+
 
 def mirrors(meter_step: float, device_step: float) -> bool:
     """Whether the meter moved about as far as the devices did, but the other way."""

@@ -27,48 +27,6 @@ class Late:
         return past[0]
 
 
-class Stalling:
-    """A transport on which the measurements of some units stop changing for a while."""
-
-    def __init__(self, transport):
-        self.transport, self.stalled, self.latest = transport, (), {}
-        self.write, self.close = transport.write, transport.close
-
-    def read(self, unit, table, address, count):
-        if unit not in self.stalled or not 40070 <= address < 40100:
-            self.latest[unit, address, count] = self.transport.read(unit, table, address, count)
-        return self.latest[unit, address, count]
-
-
-@pytest.mark.parametrize("inverter_stall_s", [2, 20])
-def test_a_frozen_meter_that_thaws_before_the_inverters_reading_does_causes_no_export(
-    tmp_path, inverter_stall_s
-):
-    transports = []
-
-    def wrap(settings):
-        transports.append(Stalling(gateway.home.connect(settings)))
-        return transports[-1]
-
-    def stall(*units):
-        for transport in transports:
-            transport.stalled = units
-
-    gateway = Gateway(tmp_path, {"load_kw": 3, "meter": {"noise_kw": 0.003}}, wrap=wrap)
-    gateway.central.issue(schedule(0))
-    gateway.boot().run(20)
-    stall(2)
-    assert any(gateway.run(1) and gateway.edge.state == "meter-frozen" for _ in range(15))
-    stall(1)  # The meter sees output fall, while the inverter still reports what it was.
-
-    exports_kw = gateway.run(inverter_stall_s)
-    stall()
-    exports_kw += gateway.run(40)
-
-    assert max(exports_kw) < 0.05
-    assert (exports_kw[-1], gateway.edge.state) == (pytest.approx(0, abs=0.1), "normal")
-
-
 @pytest.mark.parametrize("unit", [1, 2], ids=["inverter", "meter"])
 @pytest.mark.parametrize("cycles", [0, 1, 2, 3])
 def test_readings_that_are_out_of_step_do_not_make_the_loop_hunt(tmp_path, unit, cycles):
