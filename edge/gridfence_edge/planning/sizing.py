@@ -1,6 +1,5 @@
 """The consumer problem with the sizes of PV and battery as variables, from arrays."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -91,17 +90,18 @@ def size_over(horizon: Horizon, calendar: Calendar, brief: Brief, sizes: Sizes |
         block = add_sized_site(program, priced, calendar, brief, sizes=sizes, directions=directions)
         return Operation.of(block, program.solve(unit=unit_kw), priced)
 
-    return replace(
-        _without_overlap(settle_prices(horizon.under(brief.objective), solve), solve), horizon=horizon
-    )
+    operation = settle_prices(horizon.under(brief.objective), solve)
+    if directions := directions_against_overlap(operation):
+        operation = solve(operation.horizon, directions)
+    return replace(operation, horizon=horizon)
 
 
-def _without_overlap(relaxed: Operation, solve: Callable[[Horizon, Directions], Operation]) -> Operation:
+def directions_against_overlap(relaxed: Operation) -> Directions | None:
     """The relaxation can gain by burning energy in the battery's losses, chiefly at negative prices."""
     charge_kw, discharge_kw = relaxed.charge_kw[:, 0], relaxed.discharge_kw[:, 0]
     if np.minimum(charge_kw, discharge_kw).mean() <= _TOLERATED_OVERLAP * charge_kw.mean() + 1e-6:
-        return relaxed
-    return solve(relaxed.horizon, directions_from(relaxed, relaxed.horizon))
+        return None
+    return directions_from(relaxed, relaxed.horizon)
 
 
 def add_sized_site(

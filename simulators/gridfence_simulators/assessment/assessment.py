@@ -1,5 +1,6 @@
 """A whole assessment: every approach, at each participation level and under each objective."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,8 @@ from gridfence_central.network.arrays import Reals
 from gridfence_central.study import Study, load_case
 from gridfence_central.study.sites import possible_sites
 from gridfence_edge.planning.settings import Objective
+from gridfence_edge.planning.solvers import SolverError
+from gridfence_shared.errors import InputError
 from gridfence_simulators.assessment.allocations import Allocations
 from gridfence_simulators.assessment.comparison import Comparison
 from gridfence_simulators.assessment.conditions import Conditions
@@ -19,7 +22,10 @@ from gridfence_simulators.assessment.settings import APPROACHES, Approach, read_
 from gridfence_simulators.assessment.store import Store
 from gridfence_simulators.assessment.worst_case import worst_case
 
+log = logging.getLogger(__name__)
+
 FORMAT = 1
+_SMALLER_PROBLEM = "Try fewer assessment.representative_days, or lower limits in assessment.equipment."
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,7 @@ class Run:
     without_der: Figures
     rise: Reals
     gallery: Gallery
+    notes: tuple[str, ...] = ()
 
     @property
     def participation(self) -> float:
@@ -98,7 +105,11 @@ class Assessment:
             "interval_minutes": conditions.case.study.time.interval_minutes,
             "limits": network.model_dump(include={"v_min_pu", "v_max_pu", "max_loading"}),
             "settings": conditions.settings.model_dump(mode="json"),
-            "notes": [*conditions.notes, *conditions.case.feeder.notes],
+            "notes": [
+                *(note for run in self.runs for note in run.notes),
+                *conditions.notes,
+                *conditions.case.feeder.notes,
+            ],
             "approaches": runs[0]["approaches"],
             "runs": runs,
         }
@@ -135,7 +146,15 @@ def _runs(conditions: Conditions, store: Store) -> Iterator[Run]:
             name: Finding.of(conditions, each, worst[name])
             for name, each in comparison.decentralised(allocations)
         }
-        if central:
-            findings["central"] = Finding.of(conditions, comparison.central(central()))
+        notes = []
+        try:
+            if central:
+                findings["central"] = Finding.of(conditions, comparison.central(central()))
+        except SolverError as error:
+            cause = f"the central optimum for {comparison.objective} could not be solved ({error})"
+            if not findings:
+                raise InputError(conditions.case.study.path, cause, _SMALLER_PROBLEM) from None
+            notes.append(f"With {len(conditions.case.sites)} sites, {cause}. {_SMALLER_PROBLEM}")
+            log.warning(notes[-1])
         ordered = {name: findings[name] for name in APPROACHES if name in findings}
-        yield Run(conditions, comparison.objective, ordered, without_der, rise, gallery)
+        yield Run(conditions, comparison.objective, ordered, without_der, rise, gallery, tuple(notes))

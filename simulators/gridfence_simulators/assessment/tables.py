@@ -4,6 +4,7 @@ import csv
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+from gridfence_shared.errors import InputError
 from gridfence_shared.files import atomic_write
 from gridfence_shared.text import spreadsheet_cell
 from gridfence_simulators.assessment.assessment import Assessment, Finding, Run
@@ -12,19 +13,28 @@ from gridfence_simulators.assessment.outcome import Figures, rounded
 _KEYS = ("participation", "objective", "approach")
 
 
-def table_files(folder: Path) -> list[Path]:
-    return [folder / f"{name}.csv" for name in _TABLES]
+def refuse_other_tables(folder: Path) -> None:
+    """A table may replace an earlier run's, but not a file of prices or coordinates that shares its name."""
+    header = ",".join(_KEYS).encode()
+    for path in filter(Path.is_file, (folder / f"{name}.csv" for name in _TABLES)):
+        with path.open("rb") as file:
+            if file.read(len(header)) != header:
+                raise InputError(
+                    path,
+                    "a table would replace this, and it is not from an assessment",
+                    "Give --out a folder of its own.",
+                )
 
 
 def write_tables(assessment: Assessment, folder: Path) -> None:
-    for path, rows_of in zip(table_files(folder), _TABLES.values(), strict=True):
+    for name, rows_of in _TABLES.items():
         rows = [
             dict(zip(_KEYS, (round(run.participation, 4), run.objective, approach), strict=True)) | row
             for run in assessment.runs
             for approach, finding in run.findings.items()
             for row in rows_of(run, finding)
         ]
-        _write(path, rows)
+        _write(folder / f"{name}.csv", rows)
 
 
 def site_rows(run: Run, finding: Finding) -> Iterator[Figures]:

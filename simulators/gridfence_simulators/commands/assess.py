@@ -25,15 +25,14 @@ def assess(
     """Assess how much PV and storage a feeder can host, with envelopes and with today's limits."""
     from gridfence_central.study import load_study
     from gridfence_shared.errors import InputError
-    from gridfence_shared.files import refuse_overwriting
     from gridfence_simulators import assessment
     from gridfence_simulators.assessment.report import write_assessment
-    from gridfence_simulators.assessment.tables import table_files
+    from gridfence_simulators.assessment.tables import refuse_other_tables
 
     if out.exists() and not out.is_dir():
         raise InputError(out, "--out is a file", "Name a folder.")
     loaded = load_study(study, overrides)
-    refuse_overwriting(table_files(out), loaded.files, "Give --out a folder of its own.")
+    refuse_other_tables(out)
     result = assessment.assess(loaded, cache or out / "cache", workers, scheduler)
     write_assessment(result, out)
     if as_json:

@@ -46,6 +46,14 @@ def test_no_battery_is_used_to_be_rid_of_energy_bought_at_a_negative_price(weak_
     assert solved(conditions, "cost", tmp_path).sizes == pytest.approx(0, abs=0.01)
 
 
+@pytest.mark.parametrize("price", [0.0, -0.01])
+def test_batteries_charge_from_the_grid_while_it_is_free(weak_street, tmp_path, price):
+    tariff = f'assessment.tariff={{buy=[{{price={price},hours="00:00-06:00"}},{{price=0.6}}],sell=-0.02}}'
+    conditions = conditions_of(weak_street, tariff, "assessment.equipment.max_pv_kw=0")
+    found = solved(conditions, "cost", tmp_path)
+    assert (found.high.real[:2].sum(axis=0) < -3).all()
+
+
 def test_an_interrupted_solve_resumes_from_its_last_round(weak_street, tmp_path, monkeypatch):
     conditions, run, rounds, stop_after = conditions_of(weak_street), JointJob.run, [], [2]
 

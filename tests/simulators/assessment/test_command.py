@@ -7,7 +7,10 @@ import re
 import pytest
 
 from gridfence_central.study import load_study
+from gridfence_edge.planning.solvers import SolverError
+from gridfence_shared.errors import InputError
 from gridfence_simulators.assessment import assess, store
+from gridfence_simulators.assessment.central.joint import JointJob
 from gridfence_simulators.assessment.report import write_assessment
 from gridfence_simulators.assessment.settings import APPROACHES
 from gridfence_simulators.example import write_example
@@ -48,6 +51,14 @@ def test_the_results_are_printed_and_stored_with_progress_apart(finished):
     assert results == json.loads((out / "results.json").read_text())
     assert all(set(results["approaches"][name]) >= FIXED_KEYS for name in APPROACHES)
     assert "Allocating" in process.stderr
+
+
+def test_the_same_command_again_replaces_its_own_output(weak_street, finished):
+    out, first = finished
+    again = run_gridfence(
+        "assess", weak_street, "--out", out, "--json", *(f"--set={each}" for each in AWKWARD)
+    )
+    assert (again.stdout, "jobs to do" in again.stderr) == (first.stdout, False)
 
 
 def test_two_worker_processes_find_exactly_what_one_process_does(weak_street, finished, monkeypatch):
@@ -95,6 +106,28 @@ def test_a_report_is_written_whatever_the_findings(tmp_path, overrides):
     write_assessment(assess(study, workers=1), tmp_path)
     page = (tmp_path / "report.html").read_text()
     assert ("voltage would collapse" in page) == (len(overrides) == 2)
+
+
+def test_a_central_optimum_that_cannot_be_solved_is_left_out_and_the_report_says_so(
+    weak_street, tmp_path, monkeypatch
+):
+    def fails_for_throughput(job):
+        if job.briefs[0].objective == "throughput":
+            raise SolverError("stalled")
+        return run(job)
+
+    def assessed(approaches):
+        changes = f"assessment.approaches={approaches}", "assessment.objective=cost,throughput"
+        return assess(load_study(weak_street, changes), workers=1)
+
+    run = JointJob.run
+    monkeypatch.setattr(JointJob, "run", fails_for_throughput)
+    write_assessment(assessment := assessed("central,fixed"), tmp_path)
+
+    assert [list(run.findings) for run in assessment.runs] == [["central", "fixed"], ["fixed"]]
+    assert "throughput could not be solved (stalled)" in (tmp_path / "report.html").read_text()
+    with pytest.raises(InputError, match="could not be solved"):
+        assessed("central")
 
 
 def test_an_output_that_is_a_file_is_refused_and_left_alone(weak_street):

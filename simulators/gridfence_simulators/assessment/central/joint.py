@@ -4,6 +4,7 @@ Where a row applies, each site holds a steady reactive power, and the row holds 
 site's range of real power is the worse for it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,9 +12,9 @@ import numpy as np
 
 from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 from gridfence_edge.planning import Brief, Horizon, Operation
-from gridfence_edge.planning.model import SiteBlock
+from gridfence_edge.planning.model import Directions, SiteBlock
 from gridfence_edge.planning.program import Linear, Program
-from gridfence_edge.planning.sizing import add_sized_site
+from gridfence_edge.planning.sizing import add_sized_site, directions_against_overlap
 from gridfence_edge.planning.uncertainty import Rule, corners
 from gridfence_simulators.assessment.central.network import Rows
 from gridfence_simulators.assessment.conditions import Outlook
@@ -55,17 +56,26 @@ class JointJob:
     rows: Rows
 
     def run(self) -> list[CentralOptimum]:
+        operations = self._solve([None] * len(self.briefs))
+        directions = [directions_against_overlap(each) for each in operations]
+        if (self.outlook.buy < 0).any() and any(directions):
+            operations = self._solve(directions)
+        return [CentralOptimum(*Policies.of(operations), *_ranges(operations))]
+
+    def _solve(self, directions: Sequence[Directions | None]) -> list[Operation]:
         program, outlook, rows = Program(), self.outlook, self.rows
         calendar, coupled = daily_cycles(self.weights, outlook.per_day), self._rows_by_interval > 0
         planes = half_planes(self.connections)
         sites, uses = [], []
         for site, brief in enumerate(self.briefs):
             horizon = outlook.horizon(site, np.tile(planes[site], (len(outlook), 1, 1)))
-            block = add_sized_site(program, horizon, calendar, brief, coupled=coupled)
-            if _pays_to_waste(horizon, brief):
-                program.at_most(
-                    -block.p_kw.constant, horizon.forecast.demand_kw
-                )  # No charging from the grid.
+            block = add_sized_site(
+                program, horizon, calendar, brief, directions=directions[site], coupled=coupled
+            )
+            if brief.objective == "throughput":
+                # Import can make as much room for others as it takes. With (35d) relaxed, a battery that
+                # could charge from the grid would discharge at the same time, to be rid of the energy.
+                program.at_most(-block.p_kw.constant, horizon.forecast.demand_kw)
             sites.append((block, horizon))
             gradient = rows.a[:, site]
             for rule, box, slope in (
@@ -79,8 +89,7 @@ class JointJob:
         if len(rows.b) > _ROWS_WORTH_CUTTING_PER_SITE * len(sites) * calendar.anchored.sum():
             self._cut_through_time(program, [block for block, _ in sites])
         solution = program.solve(gap=_GAP, unit=max(np.abs(self.connections).max(), 1.0))
-        operations = [Operation.of(block, solution, horizon) for block, horizon in sites]
-        return [CentralOptimum(*Policies.of(operations), *_ranges(operations))]
+        return [Operation.of(block, solution, horizon) for block, horizon in sites]
 
     @property
     def _rows_by_interval(self) -> Indices:
@@ -98,14 +107,6 @@ class JointJob:
                 program.cut_at(
                     [*sizes, *(kwh[now] for each in blocks for kwh in (each.lowest_kwh, each.highest_kwh))]
                 )
-
-
-def _pays_to_waste(horizon: Horizon, brief: Brief) -> bool:
-    """Import can earn as much as it costs, by making room for others or at a price of zero or less.
-
-    With (35d) relaxed, a battery would then charge and discharge at once to be rid of it.
-    """
-    return brief.objective == "throughput" or bool((horizon.buy <= 0).any())
 
 
 def _bounds(program: Program, rule: Rule, horizon: Horizon, where: Mask) -> tuple[Linear, Linear]:

@@ -1,13 +1,14 @@
 """The linear network's rows in each interval, and which of them the joint programme needs."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridfence_central.allocation import LinearRows
-from gridfence_central.allocation.programme import Capacity, Claims, Programme
+from gridfence_central.allocation.programme import Capacity, Claims, Programme, SolverError
 from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 from gridfence_central.study import Case, Forecast
 from gridfence_simulators.assessment.conditions import Outlook
@@ -86,8 +87,11 @@ class Network(NamedTuple):
             )
             gain_kw = np.abs(points.real) - _KVAR_COST * np.abs(points.imag)
             claims = Claims(points, gain_kw, nothing + 0j, nothing, nothing + 1, gain_kw[:, :0])
-            mix = Programme(claims, Capacity(self.a, room[interval])).best_mix("throughput", tight)
-            chosen[interval] = tight = mix.tight
+            with suppress(SolverError):  # This is only a first guess.
+                tight = (
+                    Programme(claims, Capacity(self.a, room[interval])).best_mix("throughput", tight).tight
+                )
+            chosen[interval] = tight
         return self.with_next_faces(chosen)
 
     def with_next_faces(self, chosen: Mask) -> Mask:
