@@ -107,17 +107,20 @@ def flow(_):
     feeder, opendss = case.feeder, OpenDss(case.study.network.feeder, "vsource.source.pu=1")
     opendss.run("set tolerance=1e-6")
     scenarios = np.random.default_rng(0).uniform(-2, 4, (50_000, len(feeder.customers))) * (1 - 0.2j)
-    looped = []
-    looped_s = seconds(
-        lambda: [looped.append(opendss.solve(each) or opendss.terminal_volts()) for each in scenarios[:200]]
-    )
-    looped_s /= len(looped)
-    feeder.solve(scenarios[0])
-    batched_s = seconds(lambda: feeder.solve(scenarios).voltage_pu) / len(scenarios)
-    error_pu = np.abs(
-        np.array(looped) / feeder.terminals[0].nominal_volts - feeder.solve(scenarios[:200]).voltage_pu
-    )
-    print(f"looped {looped_s * 1e6:.0f} us, batched {batched_s * 1e6:.1f} us, {looped_s / batched_s:.0f}x")
+    few = scenarios[:200]
+
+    def looped():
+        return np.array([opendss.solve(each) or opendss.terminal_volts() for each in few])
+
+    def batched():
+        return feeder.solve(scenarios).voltage_pu
+
+    error_pu = np.abs(looped() / feeder.terminals[0].nominal_volts - batched()[: len(few)])
+    # Taking turns lets both meet the same state of the machine.
+    times_s = np.array([(seconds(looped) / len(few), seconds(batched) / len(scenarios)) for _ in range(15)])
+    (looped_us, batched_us), ratios = np.median(times_s, axis=0) * 1e6, times_s[:, 0] / times_s[:, 1]
+    print(f"looped {looped_us:.0f} us, batched {batched_us:.1f} us")
+    print(f"{np.median(ratios):.0f}x, from {ratios.min():.0f}x to {ratios.max():.0f}x")
     print(f"largest difference {error_pu.max():.1e} pu")
 
 
