@@ -41,13 +41,12 @@ class Comparison:
 
     def central(self, optimum: CentralOptimum) -> Outcome:
         days, rows = self._representative_days, self.conditions.period.representative
+        rings, briefs = optimum.rings, self._briefs("central")
 
         def jobs() -> Iterator[OperationJob]:
             for day in days:
                 own = np.searchsorted(rows, day)
-                yield self._job(
-                    day, optimum.rings[own], self._briefs("central"), optimum.policies.during(own)
-                )
+                yield self._job(day, rings[own], briefs, optimum.policies.during(own))
 
         keys = self.store.complete("Scenarios of the central optimum", jobs)
         return Outcome(rows, optimum.sizes, self._tallies(keys), None)

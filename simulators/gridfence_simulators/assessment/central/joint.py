@@ -57,9 +57,9 @@ class JointJob:
 
     def run(self) -> list[CentralOptimum]:
         operations = self._solve([None] * len(self.briefs))
-        directions = [directions_against_overlap(each) for each in operations]
-        if (self.outlook.buy < 0).any() and any(directions):
-            operations = self._solve(directions)
+        if (self.outlook.buy < 0).any():
+            directions = [directions_against_overlap(each) for each in operations]
+            operations = self._solve(directions) if any(directions) else operations
         return [CentralOptimum(*Policies.of(operations), *_ranges(operations))]
 
     def _solve(self, directions: Sequence[Directions | None]) -> list[Operation]:
