@@ -47,6 +47,7 @@ Instant = Annotated[AwareDatetime, AfterValidator(_in_utc)]
 SiteName = Annotated[str, Field(min_length=1, max_length=128), AfterValidator(plain_name)]
 Power = Annotated[float, Field(ge=-1e7, le=1e7)]
 Limit = Annotated[float, Field(ge=0, le=1e7)]
+Volts = Annotated[float, Field(ge=0, le=1e6)]
 Note = Annotated[str, Field(max_length=500)]
 
 
@@ -90,14 +91,8 @@ class Message(_Value):
             raise MessageError(f"{place}: {fault['msg'].removeprefix('Value error, ')}"[:300]) from None
 
 
-class Envelope(Span):
-    """Where a site's connection point may operate during one interval."""
-
+class _Region(_Value):
     vertices: tuple[tuple[Power, Power], ...] = Field(min_length=1, max_length=MAX_VERTICES)
-    binding: Note | None = None
-    """The limit that sets the export room, such as "voltage at bus 899, phase B"."""
-    flags: tuple[Note, ...] | None = None
-    """What was wrong with the interval, such as a feeder that was overloaded before any export."""
 
     @cached_property
     def polygon(self) -> Polygon:
@@ -107,6 +102,15 @@ class Envelope(Span):
     def _is_convex(self) -> Self:
         _ = self.polygon
         return self
+
+
+class Envelope(_Region, Span):
+    """Where a site's connection point may operate during one interval."""
+
+    binding: Note | None = None
+    """The limit that sets the export room, such as "voltage at bus 899, phase B"."""
+    flags: tuple[Note, ...] | None = None
+    """What was wrong with the interval, such as a feeder that was overloaded before any export."""
 
 
 class Schedule(Message):
@@ -138,6 +142,25 @@ class Schedule(Message):
         return self.envelopes[first:last]
 
 
+class Lease(_Region, Message):
+    """Capacity that is lent on top of the firm envelope. The later `issued_at` replaces the earlier one."""
+
+    issued_at: Instant
+    expires_at: Instant
+    """The site must be back inside its firm envelope by then."""
+    v_max_volts: Volts | None = None
+    v_min_volts: Volts | None = None
+    """The lease ends if the site's own `v_volts` passes either bound."""
+
+    @model_validator(mode="after")
+    def _is_in_order(self) -> Self:
+        if self.expires_at <= self.issued_at:
+            raise ValueError("expires_at must be later than issued_at")
+        if self.v_max_volts is not None and (self.v_min_volts or 0.0) >= self.v_max_volts:
+            raise ValueError("v_min_volts must be below v_max_volts")
+        return self
+
+
 class Ack(Message):
     """Whether a schedule was taken up. `issued_at` is absent if the schedule could not be read."""
 
@@ -152,7 +175,9 @@ class Reading(Span):
     p_kw: Power
     q_kvar: Annotated[Power, BeforeValidator(lambda kvar: 0.0 if kvar is None else kvar)] = 0.0
     """Zero where it is absent or null, as from a meter that does not measure it."""
-    v_volts: Annotated[float, Field(ge=0, le=1e6)] | None = None
+    v_volts: Volts | None = None
+    available_kw: Power | None = None
+    """The net export that the site would have had with no envelope. Sending it asks for leases."""
     state: Note | None = None
     """The gateway's own account of the window. Central shows it, and never judges by it."""
 
@@ -187,6 +212,16 @@ class Request(Message):
     intervals: tuple[RequestedRange, ...]
 
 
+class ReactiveRange(_Value):
+    """The reactive power of a site's devices, with injection positive."""
+
+    min_kvar: Annotated[float, Field(ge=-1e7, le=0)] = 0.0
+    max_kvar: Limit = 0.0
+    steered: bool
+    """True if the gateway has proved that it can set any value in the range. False if it can set none: the
+    range is then what the devices do by themselves, as on a volt-var curve."""
+
+
 class Status(Message):
     """A gateway's state. Its last will is a status of "offline"."""
 
@@ -194,3 +229,5 @@ class Status(Message):
     reason: Note | None = None
     at: Instant | None = None
     faults: tuple[Note, ...] | None = None
+    reactive: ReactiveRange | None = None
+    """Absent while the gateway does not know. Central then keeps what it was last told."""

@@ -8,6 +8,7 @@ PREFIX = "gridfence/v1/sites"
 
 class Channel(StrEnum):
     ENVELOPES = "envelopes"
+    LEASE = "lease"
     ACK = "ack"
     TELEMETRY = "telemetry"
     RECEIPT = "receipt"

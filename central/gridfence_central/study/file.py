@@ -171,6 +171,17 @@ class Method(Section):
     rho: Annotated[int, Field(ge=2, le=64)] = 4
 
 
+class Live(Section):
+    """Leases. The short-term limits are the operator's decision, so they are off unless asked for."""
+
+    enabled: bool = False
+    cycle_s: Annotated[float, Field(ge=5, le=600)] = 60
+    short_term_pu: Annotated[float, Field(ge=0, le=0.3)] = 0.04
+    """Beyond each voltage limit."""
+    short_term_loading: Annotated[float, Field(ge=1, le=10)] = 1.4
+    """Times `network.max_loading`."""
+
+
 class Study(Section):
     network: Network
     time: Time = Time()
@@ -178,6 +189,7 @@ class Study(Section):
     solar: Solar = Solar()
     participants: Participants = Participants()
     allocation: Method = Method()
+    live: Live = Live()
     assessment: dict[str, Any] = Field(default_factory=dict)
     """Read and checked by `gridfence assess`."""
 
