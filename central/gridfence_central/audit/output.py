@@ -17,10 +17,11 @@ from gridfence_shared.text import aligned, iso_utc, printable, spreadsheet_cell
 
 Row = dict[str, Any]
 
-_FIGURES = tuple(field.name for field in fields(Figures))
+_LAST = "leased_kwh"  # So that a reader that counts columns finds the others in their places.
+_FIGURES = tuple(field.name for field in fields(Figures) if field.name != _LAST)
 _COLUMNS = {
-    "sites": (*_FIGURES, "start", "end", "compared_s", "disagreements"),
-    "feeders": tuple(name for name in _FIGURES if name != "site"),
+    "sites": (*_FIGURES, "start", "end", "compared_s", "disagreements", _LAST),
+    "feeders": (*(name for name in _FIGURES if name != "site"), _LAST),
     "events": ("site", *Event._fields),
     "disagreements": ("site", *Disagreement._fields),
 }

@@ -48,6 +48,8 @@ class Figures:
     peak_excess_kw: float
     compliance: float | None
     """The share of time that was neither breach nor silence."""
+    leased_kwh: float = 0.0
+    """The part of `export_kwh` that leases allowed beyond the firm envelope."""
 
 
 def figures_of(
@@ -175,6 +177,7 @@ def _from_readings(which: _Which, key: _Key, start: datetime, end: datetime) -> 
         "export_kwh": (c.p_kw > 0, c.p_kw * seconds / 3600.0),
         "import_kwh": (c.p_kw < 0, -c.p_kw * seconds / 3600.0),
         "excess_kwh": (c.verdict == "breach", c.excess_kw * _overlap_s(c.start, c.end, start, end) / 3600.0),
+        "leased_kwh": (c.leased_kw > 0, c.leased_kw * seconds / 3600.0),
     }
     query = select(key, *(func.sum(case(parts[name], else_=0.0)) for name in Totals._fields))
     during = c.start > start - MAX_WINDOW, c.start < end, c.end > start

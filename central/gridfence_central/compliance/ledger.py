@@ -1,27 +1,34 @@
 """Storing judged readings, with roll-ups and events kept in step by the same transaction.
 
 The caller holds the sites' rows (`lock_sites`). What is stored depends only on the set of readings and
-on the timeline, never on the order in which either arrived.
+on the envelopes and leases, never on the order in which they arrived.
 """
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from sqlalchemy import Connection, func, insert, select, update
 
 from gridfence_central.compliance.event_log import add_to_events, rebuild_events
 from gridfence_central.compliance.history import load_readings
 from gridfence_central.compliance.totals import MAX_WINDOW, Totals, counted_until, floor_hour, tally_hours
-from gridfence_central.compliance.verdicts import Allowance, Judged, judge
+from gridfence_central.compliance.verdicts import Allowance, Judged, Leased, judge
 from gridfence_central.settings import ComplianceSettings
 from gridfence_central.store.database import upsert
 from gridfence_central.store.fleet import SiteRow, update_sites
 from gridfence_central.store.schema import FOREVER, MICROSECOND, hours, readings
+from gridfence_central.store.site_leases import load_leases
 from gridfence_central.store.timeline import load_timelines
 from gridfence_shared.messages import Reading
 
 _Values = dict[str, object]
+
+
+class _InForce(NamedTuple):
+    timeline: list[Allowance]
+    leases: list[Leased]
 
 
 def record_readings(
@@ -33,7 +40,7 @@ def record_readings(
 ) -> int:
     """Judge and store what has arrived for each site id, and return how many readings were new."""
     sites = [site for site in sites if arrivals.get(site.id)]
-    timelines = _timelines_for(connection, {site.id: arrivals[site.id] for site in sites}, rules)
+    in_force = _in_force(connection, {site.id: arrivals[site.id] for site in sites}, rules)
     rows: list[_Values] = []
     changes: list[_Values] = []
     summaries: dict[int, _Values] = {}
@@ -45,17 +52,17 @@ def record_readings(
             fresh.pop(known.start, None)
         if not fresh:
             continue
-        judged = sorted(_judge(reading, timelines[site.id], rules) for reading in fresh.values())
+        judged = sorted(_judge(reading, in_force[site.id], rules) for reading in fresh.values())
         after = sorted(before + judged)
         for reading, until in counted_until(after):
             cut_at = until if until < reading.end else None
             if sent := fresh.get(reading.start):
-                extras = {"site_id": site.id, "cut_at": cut_at, "v_volts": sent.v_volts, "state": sent.state}
+                extras = {"site_id": site.id, "cut_at": cut_at, "state": sent.state, **_unjudged(sent)}
                 rows.append(reading._asdict() | extras)
             elif cut_at:
                 _amend(connection, site.id, reading.start, cut_at=cut_at)
         changes += _hourly_changes(site.id, before, after)
-        summaries[site.id] = _summary(site, judged, fresh[judged[-1].start].v_volts)
+        summaries[site.id] = _summary(site, judged, fresh[judged[-1].start], now)
         added[site.id] = judged
     if rows:
         connection.execute(insert(readings), rows)
@@ -72,43 +79,50 @@ def rejudge(
     rules: ComplianceSettings,
     now: datetime,
 ) -> None:
-    """Judge again the readings that end after `since`, because their timelines have changed from then."""
+    """Judge again the readings that end after `since`, because what is in force has changed from then."""
     for site in sites:
         if site.reported_until is None or site.reported_until <= since:
             continue
         before = load_readings(connection, site.id, since - MAX_WINDOW, FOREVER)
-        timeline = _timelines_for(connection, {site.id: before}, rules)[site.id]
-        after = [_judge(reading, timeline, rules) if reading.end > since else reading for reading in before]
+        in_force = _in_force(connection, {site.id: before}, rules)[site.id]
+        after = [_judge(reading, in_force, rules) if reading.end > since else reading for reading in before]
         if after == before:
             continue
         for reading in set(after) - set(before):
-            _amend(connection, site.id, reading.start, **_judgement(reading))
+            _amend(connection, site.id, reading.start, leased_kw=reading.leased_kw, **_judgement(reading))
         _roll_up(connection, _hourly_changes(site.id, before, after))
         update_sites(connection, {site.id: _judgement(after[-1])})
         rebuild_events(connection, site, since, rules.event_gap_s, now)
 
 
-def _judge(reading: Reading | Judged, timeline: Sequence[Allowance], rules: ComplianceSettings) -> Judged:
-    return judge(reading.start, reading.end, reading.p_kw, reading.q_kvar, timeline, rules)
+def _judge(reading: Reading | Judged, in_force: _InForce, rules: ComplianceSettings) -> Judged:
+    timeline, leases = in_force
+    return judge(reading.start, reading.end, reading.p_kw, reading.q_kvar, timeline, rules, leases)
+
+
+def _unjudged(reading: Reading) -> _Values:
+    return {"v_volts": reading.v_volts, "available_kw": reading.available_kw}
 
 
 def _judgement(reading: Judged) -> _Values:
     return {"verdict": reading.verdict, "excess_kw": reading.excess_kw, "excess_kva": reading.excess_kva}
 
 
-def _timelines_for(
+def _in_force(
     connection: Connection, arrivals: Mapping[int, Sequence[Reading | Judged]], rules: ComplianceSettings
-) -> dict[int, list[Allowance]]:
+) -> dict[int, _InForce]:
     """One query for sites whose readings span the same hours, so that one site's backlog slows no other."""
     spans = {site: (min(r.start for r in sent), max(r.end for r in sent)) for site, sent in arrivals.items()}
     groups: dict[tuple[datetime, datetime], list[int]] = defaultdict(list)
     for site_id, (start, end) in spans.items():
         groups[floor_hour(start), floor_hour(end)].append(site_id)
-    timelines: dict[int, list[Allowance]] = {}
+    found: dict[int, _InForce] = {}
     for group in groups.values():
-        start = min(spans[site_id][0] for site_id in group) - timedelta(seconds=rules.grace_s)
-        timelines |= load_timelines(connection, group, start, max(spans[site_id][1] for site_id in group))
-    return timelines
+        start, end = min(spans[site_id][0] for site_id in group), max(spans[site_id][1] for site_id in group)
+        timelines = load_timelines(connection, group, start - timedelta(seconds=rules.grace_s), end)
+        leases = load_leases(connection, group, start, end)
+        found |= {site_id: _InForce(timelines[site_id], leases[site_id]) for site_id in group}
+    return found
 
 
 def _neighbours(connection: Connection, site: SiteRow, arrived: Sequence[Reading]) -> list[Judged]:
@@ -142,14 +156,16 @@ def _roll_up(connection: Connection, changes: Sequence[_Values]) -> None:
     connection.execute(add.on_conflict_do_update(index_elements=["site_id", "start"], set_=sums), changes)
 
 
-def _summary(site: SiteRow, judged: Sequence[Judged], v_volts: float | None) -> _Values:
-    """The site's row once these readings, which are in order of start, are in."""
+def _summary(site: SiteRow, judged: Sequence[Judged], sent: Reading, now: datetime) -> _Values:
+    """The site's row once these readings, which are in order of start, are in. The last was `sent` so."""
     last = judged[-1]
     latest: _Values = {"last_start": last.start, "last_end": last.end, "p_kw": last.p_kw}
-    latest |= {"q_kvar": last.q_kvar, "v_volts": v_volts, **_judgement(last)}
+    latest |= {"q_kvar": last.q_kvar, **_unjudged(sent), **_judgement(last)}
     if site.last_start is not None and site.last_start > last.start:
         latest = {name: getattr(site, name) for name in latest}
+    heard_at = min(last.end, now)
     return latest | {
+        "heard_at": max(site.heard_at or heard_at, heard_at),
         "added_at": min(site.added_at, judged[0].start),
         "reported_until": max(site.reported_until or last.end, *(reading.end for reading in judged)),
     }

@@ -22,6 +22,8 @@ class Totals(NamedTuple):
     import_kwh: float = 0.0
     excess_kwh: float = 0.0
     """Of breaches only."""
+    leased_kwh: float = 0.0
+    """The part of `export_kwh` that leases allowed beyond the firm envelope."""
 
     @property
     def reported_s(self) -> float:
@@ -67,5 +69,6 @@ def _add(sums: dict[str, float], reading: Judged, until: datetime, start: dateti
     seconds = max((min(until, end) - since).total_seconds(), 0.0)
     sums[f"{reading.verdict}_s"] += seconds
     sums["export_kwh" if reading.p_kw > 0 else "import_kwh"] += abs(reading.p_kw) * seconds / 3600
+    sums["leased_kwh"] += reading.leased_kw * seconds / 3600
     if reading.verdict is Verdict.BREACH:  # In full, as in its event: an overlap does not excuse it.
         sums["excess_kwh"] += reading.excess_kw * max((min(reading.end, end) - since) / HOUR, 0.0)

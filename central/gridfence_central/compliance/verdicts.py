@@ -1,12 +1,13 @@
 """Judging one reading against what was in force during its window."""
 
+import cmath
 import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from enum import StrEnum
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from gridfence_central.settings import ComplianceSettings
@@ -34,6 +35,14 @@ class Allowance:
     polygon: Polygon | None
 
 
+class Leased(NamedTuple):
+    """The region that one lease lends to a site."""
+
+    issued_at: datetime
+    expires_at: datetime
+    polygon: Polygon
+
+
 class Judged(NamedTuple):
     """A reading with its verdict. The excesses are zero unless it is a breach or unavoidable."""
 
@@ -44,6 +53,8 @@ class Judged(NamedTuple):
     verdict: Verdict
     excess_kw: float
     excess_kva: float
+    leased_kw: float = 0.0
+    """Export beyond the most that the firm envelope allows, as far as a lease allowed it."""
 
 
 def judge(
@@ -53,27 +64,38 @@ def judge(
     q_kvar: float | None,
     timeline: Sequence[Allowance],
     rules: ComplianceSettings,
+    leases: Sequence[Leased] = (),
 ) -> Judged:
     """Judge the means of one window. With no `q_kvar`, the site is given the most favourable one.
 
-    `timeline` is in time order, and reaches back at least the grace period before `start`.
+    `timeline` is in time order, and reaches back at least the grace period before `start`. `leases` are in
+    order of issue.
     """
+    point = (p_kw, q_kvar or 0.0)
     region, under_envelope = allowed_region(start, end, timeline, rules)
+    firm_kw = region.p_range_kw[1]
+    if leases and not region.contains(point):
+        region, _ = allowed_region(start, end, timeline, rules, leases)
+    leased_kw = max(min(p_kw, region.p_range_kw[1]) - firm_kw, 0.0)
     if q_kvar is None:
         low_kw, high_kw = region.p_range_kw
         region = Polygon.box(low_kw, high_kw, 0.0, 0.0)
-    point = (p_kw, q_kvar or 0.0)
     excess_kva = region.distance_kva(point)
     if excess_kva <= rules.tolerance_kva or excess_kva <= rules.tolerance_share * region.p_range_kw[1]:
         verdict = Verdict.COMPLIANT if under_envelope else Verdict.FALLBACK
-        return Judged(start, end, *point, verdict, 0.0, 0.0)
+        return Judged(start, end, *point, verdict, 0.0, 0.0, leased_kw)
     verdict = Verdict.UNAVOIDABLE if _demand_explains(point, region, rules) else Verdict.BREACH
     low_kw, high_kw = region.p_range_at(point[1]) or region.p_range_kw
-    return Judged(start, end, *point, verdict, max(p_kw - high_kw, low_kw - p_kw, 0.0), excess_kva)
+    excess_kw = max(p_kw - high_kw, low_kw - p_kw, 0.0)
+    return Judged(start, end, *point, verdict, excess_kw, excess_kva, leased_kw)
 
 
 def allowed_region(
-    start: datetime, end: datetime, timeline: Sequence[Allowance], rules: ComplianceSettings
+    start: datetime,
+    end: datetime,
+    timeline: Sequence[Allowance],
+    rules: ComplianceSettings,
+    leases: Sequence[Leased] = (),
 ) -> tuple[Polygon, bool]:
     """Every mean that a compliant site could report, and whether an envelope was in force for any of it.
 
@@ -85,6 +107,7 @@ def allowed_region(
     nearby = timeline[first:last]
     under_envelope = any(a.polygon and a.start < end and start < a.end for a in nearby)
     offers = list(_offers(nearby, start - grace, end, grace, rules.default_export_kw))
+    offers += _lent(leases, start, end, grace)
     cuts = sorted({start, end, *(t for offer in offers for t in offer[:2] if start < t < end)})
     shares: dict[Polygon, float] = {}
     for since, until in pairwise(cuts):
@@ -108,6 +131,20 @@ def _offers(
         yield since, until, _export_only(default_kw)
 
 
+def _lent(
+    leases: Sequence[Leased], start: datetime, end: datetime, grace: timedelta
+) -> Iterator[tuple[datetime, datetime, Polygon]]:
+    """A replacement takes time to arrive, so it has the grace period. An expiry is known, and has none."""
+    first = bisect_right(leases, start - grace, key=lambda lease: lease.issued_at)
+    last = bisect_right(leases, end, key=lambda lease: lease.issued_at)
+    for index in range(max(first - 1, 0), last):
+        issued_at, until, polygon = leases[index]
+        if index + 1 < len(leases):
+            until = min(until, leases[index + 1].issued_at + grace)
+        if until > start:
+            yield issued_at, until, polygon
+
+
 def _export_only(export_kw: float) -> Polygon:
     far = _UNLIMITED_KVA
     return Polygon(((-far, -far), (export_kw, -far), (export_kw, far), (-far, far)))
@@ -120,14 +157,22 @@ def _hull(regions: Sequence[Polygon]) -> Polygon:
 
 
 def _weighted_sum(shares: dict[Polygon, float]) -> Polygon:
+    """From the sum of the least vertices, walk every region's edges in order of direction."""
     if len(shares) == 1:
         return next(iter(shares))
-    total = Polygon(((0.0, 0.0),))
+    corner, edges = 0j, []
     for region, share in shares.items():
-        total = Polygon.hull(
-            (p + share * dp, q + share * dq) for p, q in total.vertices for dp, dq in region.vertices
-        )
-    return total
+        corner += share * complex(*min(region.vertices))
+        ring = [complex(*vertex) for vertex in region.vertices]
+        edges += [share * (b - a) for a, b in pairwise([*ring, ring[0]])]
+    walk = accumulate(sorted(edges, key=_direction), initial=corner)
+    return Polygon.hull((point.real, point.imag) for point in list(walk)[:-1])
+
+
+def _direction(edge: complex) -> tuple[bool, float]:
+    """Anticlockwise from just past straight down, as a ring's edges run from its least vertex."""
+    returning = (edge.real, edge.imag) < (0.0, 0.0)
+    return returning, cmath.phase(-edge if returning else edge)
 
 
 def _demand_explains(point: Point, region: Polygon, rules: ComplianceSettings) -> bool:

@@ -108,6 +108,7 @@ def register(connection: Connection, model: FeederModel, now: datetime) -> int:
         "timezone": zone,
         "customers": list(feeder.customers),
         "geometry": _geometry(model),
+        "cycle_s": study.live.cycle_s if study.live.enabled else None,
         **limits,
     }
     return register_feeder(connection, model.name, connected, now, **described)

@@ -23,6 +23,11 @@ class Kind(StrEnum):
     RUN_FAILED = "run_failed"
     BROKER_LOST = "broker_lost"
     CONSTRAINED = "feeder_constrained"
+    LEASES_SUSPENDED = "leases_suspended"
+    LEASES_UNDELIVERED = "leases_undelivered"
+    SHORT_TERM_LIMITS = "short_term_limits"
+    TEN_MINUTE_MEANS = "ten_minute_means"
+    VOLTAGE_DOUBTED = "voltage_doubted"
 
 
 def raise_alerts(connection: Connection, kind: Kind, feeder_id: int, causes: Causes, now: datetime) -> None:

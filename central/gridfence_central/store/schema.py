@@ -59,6 +59,7 @@ feeders = Table(
     Column("state", _Json),  # The latest power flow: voltages and loadings, in the order of `geometry`.
     Column("customers", _Json),  # The names that a forecast may use.
     Column("geometry", _Json),
+    Column("cycle_s", Double),  # Null unless its study turns leases on.
 )
 
 # One line for each power flow of a feeder.
@@ -97,19 +98,27 @@ sites = Table(
     Column("verdict", Text),
     Column("excess_kw", Double),
     Column("excess_kva", Double),
+    Column("available_kw", Double),
     Column("reported_until", Instant),  # The latest end of any reading.
+    Column("heard_at", Instant),  # The same, but never later than the reading's arrival.
     Column("pruned_until", Instant),  # Before this hour only roll-ups remain.
     # The gateway's own account.
     Column("status", Text),
     Column("status_reason", Text),
     Column("status_faults", _Json),
     Column("status_at", Instant),
+    Column("reactive", _Json),  # The last `ReactiveRange` that it reported.
+    Column("reactive_changes", Integer, nullable=False, server_default="0"),  # Raised to ask for a new run.
     # The latest schedule, and what became of it.
     Column("issued_at", Instant),
     Column("published_issued_at", Instant),
     Column("acked_issued_at", Instant),
     Column("unacked_since", Instant),
     Column("refusal", Text),
+    # The key of its latest row in `site_leases`.
+    Column("lease_issued_at", Instant),
+    Column("lease_expires_at", Instant),
+    Column("leases_pruned_until", Instant),  # The latest expiry of any lease that retention has removed.
     # Measured minus modelled voltage, as a running mean.
     Column("v_model_volts", Double),
     Column("v_error_pu", Double),
@@ -158,6 +167,20 @@ envelopes = Table(
     sqlite_with_rowid=False,
 )
 
+# Every lease that was issued to a site. One is in force until it expires, or a later one replaces it.
+site_leases = Table(
+    "site_leases",
+    metadata,
+    Column("site_id", ForeignKey("sites.id"), primary_key=True),
+    Column("expires_at", Instant, primary_key=True),
+    Column("issued_at", Instant, primary_key=True),
+    Column("export_kw", Double, nullable=False),
+    Column("vertices", _Json, nullable=False),
+    Column("v_max_volts", Double),
+    Column("v_min_volts", Double),
+    sqlite_with_rowid=False,
+)
+
 readings = Table(
     "readings",
     metadata,
@@ -173,6 +196,8 @@ readings = Table(
     Column("excess_kw", Double, nullable=False),
     Column("excess_kva", Double, nullable=False),
     Column("v_model_volts", Double),  # Only on readings that were compared with the model.
+    Column("available_kw", Double),
+    Column("leased_kw", Double, nullable=False, server_default="0"),  # Export beyond the firm envelope.
     sqlite_with_rowid=False,
 )
 
@@ -189,6 +214,7 @@ hours = Table(
     Column("export_kwh", Double, nullable=False),
     Column("import_kwh", Double, nullable=False),
     Column("excess_kwh", Double, nullable=False),
+    Column("leased_kwh", Double, nullable=False, server_default="0"),
     sqlite_with_rowid=False,
 )
 
@@ -273,6 +299,7 @@ alerts = Table(
     sqlite_autoincrement=True,
 )
 
+# Which instance owns each job. It has nothing to do with `site_leases`.
 leases = Table(
     "leases",
     metadata,

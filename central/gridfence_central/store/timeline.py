@@ -62,11 +62,15 @@ def put_in_force(connection: Connection, schedules: Mapping[int, Schedule], now:
     return since
 
 
+def polygon_of(vertices: list[list[float]]) -> Polygon:
+    """From a stored `vertices` column."""
+    return Polygon(tuple((p_kw, q_kvar) for p_kw, q_kvar in vertices))
+
+
 def _allowance(
     start: datetime, end: datetime, issued_at: datetime, export_kw: float, vertices: list[list[float]] | None
 ) -> Allowance:
-    polygon = None if vertices is None else Polygon(tuple((p_kw, q_kvar) for p_kw, q_kvar in vertices))
-    return Allowance(start, end, issued_at, export_kw, polygon)
+    return Allowance(start, end, issued_at, export_kw, None if vertices is None else polygon_of(vertices))
 
 
 def _difference(old: list[_Piece], new: list[_Piece], now: datetime) -> tuple[list[_Piece], list[_Piece]]:

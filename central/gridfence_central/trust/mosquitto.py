@@ -13,7 +13,7 @@ from gridfence_shared.messages import MAX_MESSAGE_BYTES
 from gridfence_shared.mqtt import is_loopback
 from gridfence_shared.topics import PREFIX, Channel, every_site
 
-_TO_SITES = (Channel.ENVELOPES, Channel.RECEIPT)
+_TO_SITES = (Channel.ENVELOPES, Channel.LEASE, Channel.RECEIPT)
 _HOST_NAME = re.compile(r"(?!-)[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*", re.ASCII | re.IGNORECASE)
 _HEADER = "# Written by `gridfence enrol`, which overwrites any change."
 
