@@ -4,8 +4,9 @@ A site's worst use of a row over its kernel is `max(core's use, target's use)`. 
 target a few candidate points, at which that is exact, and later rounds offer finer ones around its choice.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -90,9 +91,8 @@ def choose_kernel(
     sign = np.array([1.0, -1.0])[:sides].repeat(len(low))
     base_kw = np.concatenate([high.real, -low.real][:sides])
     most_kw = np.concatenate([terms.high.real, -terms.low.real][:sides])
-    kvar = np.tile(terms.high.imag * terms.reactive, sides)
     around = None if last is None else last.targets.ravel() * sign
-    points = _candidates(base_kw, most_kw, kvar, around, spread)
+    points = _candidates(base_kw, most_kw, partial(_q_range, terms, sides), around, spread)
     claims = Claims(
         points * sign[:, None],
         points.real - base_kw[:, None] - _KVAR_COST * np.abs(points.imag),
@@ -109,28 +109,47 @@ def choose_kernel(
     targets = targets.reshape(sides, -1)
     # A target spans a corridor to steer within, or else whatever the demand's own Q may be.
     width = method.corridor * np.abs(targets.real)
-    corridor = np.clip([targets.imag - width, targets.imag + width], terms.low.imag, terms.high.imag)
+    least_kvar, most_kvar = terms.power_factor_range_at(targets.real)
+    corridor = np.clip(
+        [targets.imag - width, targets.imag + width],
+        np.maximum(terms.low.imag, least_kvar),
+        np.minimum(terms.high.imag, most_kvar),
+    )
     q_kvar = np.where(terms.reactive, corridor, np.array([low.imag, high.imag])[:, None])
     return Kernel(low, high, targets, targets.real + 1j * q_kvar), tight
 
 
+def _q_range(terms: Terms, sides: int, p_kw: Reals) -> tuple[Reals, Reals]:
+    """Claims by candidates: the Q that a target may choose, with import turned through half a circle."""
+    by_side = p_kw.reshape(sides, len(terms.low), -1).transpose(0, 2, 1)
+    ends = np.array(terms.q_range_at(by_side)) * terms.reactive
+    ends[:, 1:] = -ends[::-1, 1:]
+    least_kvar, most_kvar = ends.transpose(0, 1, 3, 2).reshape(2, *p_kw.shape)
+    return least_kvar, most_kvar
+
+
 def _candidates(
-    base_kw: Reals, most_kw: Reals, kvar: Reals, around: Complexes | None, spread: float
+    base_kw: Reals,
+    most_kw: Reals,
+    q_range: Callable[[Reals], tuple[Reals, Reals]],
+    around: Complexes | None,
+    spread: float,
 ) -> Complexes:
     if around is None:
-        p_kw, angles = most_kw[:, None], np.broadcast_to(_FIRST_ANGLES, (len(kvar), len(_FIRST_ANGLES)))
+        least_kvar, most_kvar = q_range(most_kw[:, None])
+        slopes, kvar = np.tan(_FIRST_ANGLES), np.where(_FIRST_ANGLES < 0, -least_kvar, most_kvar)
         # At the connection limit a steep ray is cut to the corner, so each also ends where it leaves the box.
-        p_kw = np.minimum(p_kw, kvar[:, None] / np.maximum(np.abs(np.tan(angles)), 1e-9))
-        p_kw = np.where(angles == 0, most_kw[:, None], p_kw).clip(base_kw[:, None])
-        points = p_kw + 1j * (p_kw * np.tan(angles)).clip(-kvar[:, None], kvar[:, None])
-        return np.hstack([points, (most_kw - 1j * kvar)[:, None]])
+        p_kw = np.minimum(most_kw[:, None], kvar / np.maximum(np.abs(slopes), 1e-9))
+        p_kw = np.where(slopes == 0, most_kw[:, None], p_kw).clip(base_kw[:, None])
+        points = p_kw + 1j * (p_kw * slopes).clip(*q_range(p_kw))
+        return np.hstack([points, most_kw[:, None] + 1j * least_kvar])
     here = np.maximum(around.real, base_kw) + 1j * around.imag
     if not spread:
         return np.asarray(here[:, None])
     angles = (np.angle(here)[:, None] + spread * np.array([-1, 0, 1, -1, 0, 1])).clip(-_STEEPEST, _STEEPEST)
     further_kw = np.minimum(here.real * (1 + 4 * spread) + spread * most_kw, most_kw)
     p_kw = np.stack([here.real, further_kw], axis=1).repeat(3, axis=1)
-    return np.asarray(p_kw + 1j * (p_kw * np.tan(angles)).clip(-kvar[:, None], kvar[:, None]))
+    return np.asarray(p_kw + 1j * (p_kw * np.tan(angles)).clip(*q_range(p_kw)))
 
 
 def _steps(most_kw: Reals, last_kw: Reals | None, spread: float) -> Reals:

@@ -64,6 +64,25 @@ class Terms:
     weight: Reals
     ceiling: tuple[str, ...]
     """Why each site's export can go no higher than `high`."""
+    kvar_per_kw: Reals
+    """The least power factor, as tan(acos(pf)). It is infinite where there is none."""
+    reach_low_kvar: Reals
+    reach_high_kvar: Reals
+    """A steered site can hold any Q between these, whatever its demand. Any other may be anywhere between."""
+
+    def q_range_at(self, p_kw: Reals) -> tuple[Reals, Reals]:
+        """The reactive power that a vertex at this net export may have. The last axis is by site.
+
+        For a site that is not steered, it is the range that must all be allowed there.
+        """
+        least_kvar, most_kvar = self.power_factor_range_at(p_kw)
+        return np.maximum(self.reach_low_kvar, least_kvar), np.minimum(self.reach_high_kvar, most_kvar)
+
+    def power_factor_range_at(self, p_kw: Reals) -> tuple[Reals, Reals]:
+        """What the least power factor leaves to a vertex. The core's own range of Q is exempt."""
+        is_limited = np.isfinite(self.kvar_per_kw)
+        kvar = np.where(is_limited, np.where(is_limited, self.kvar_per_kw, 0) * np.abs(p_kw), np.inf)
+        return np.minimum(-kvar, self.core_low.imag), np.maximum(kvar, self.core_high.imag)
 
     def only(self, sites: Indices) -> "Terms":
         arrays: dict[str, Any] = {
@@ -73,15 +92,19 @@ class Terms:
 
 
 def interval_terms(case: Case, energised: Mask, demand_kva: Complexes, bounds: Reals) -> Terms:
-    sites = case.sites
+    sites, devices = case.sites, case.reactive
     request_min_kw, request_max_kw, export_cap_kw = bounds
     most_kw = truncate(np.fmin(sites.max_export_kw, export_cap_kw.clip(0)) * energised)
-    least_kw, kvar = -truncate(sites.max_import_kw), truncate(sites.max_kvar)
+    least_kw, kvar = -truncate(sites.max_import_kw), truncate(devices.connection_kvar)
     firm_kw = np.minimum(truncate(sites.firm_export_kw), most_kw)
     band = -sites.total(demand_kva) * (1 + case.study.demand.uncertainty)
     band = band + 1e-4 * (np.sign(band.real) + 1j * np.sign(band.imag))  # So that truncating cannot cut it.
     core_p = np.minimum(band.real, -sites.firm_import_kw), np.maximum(band.real, firm_kw)
-    core_q = np.minimum(band.imag, 0) - sites.firm_kvar, np.maximum(band.imag, 0) + sites.firm_kvar
+    demand_q = np.minimum(band.imag, 0), np.maximum(band.imag, 0)
+    core_q = (
+        demand_q[0] + np.minimum(-sites.firm_kvar, np.where(devices.steered, 0, devices.min_kvar)),
+        demand_q[1] + np.maximum(sites.firm_kvar, np.where(devices.steered, 0, devices.max_kvar)),
+    )
     core_low, core_high = (
         truncate(p).clip(least_kw, most_kw) + 1j * truncate(q).clip(-kvar, kvar)
         for p, q in zip(core_p, core_q, strict=True)
@@ -93,17 +116,29 @@ def interval_terms(case: Case, energised: Mask, demand_kva: Complexes, bounds: R
         list(CEILINGS[:-1]),
         CEILINGS[-1],
     )
+    # The devices may first have to cancel the demand's Q. Those that cannot span its band cannot hold a Q.
+    reach = devices.min_kvar + demand_q[1], devices.max_kvar + demand_q[0]
+    steered = devices.steered & (reach[0] <= reach[1])
+    reach_low, reach_high = (
+        np.where(steered, truncate(end.clip(-kvar, kvar)), core.imag)
+        for end, core in zip(reach, (core_low, core_high), strict=True)
+    )
+    with np.errstate(divide="ignore"):
+        kvar_per_kw = np.sqrt(1 - sites.min_power_factor**2) / sites.min_power_factor
     return Terms(
-        low_kw + 1j * np.where(sites.reactive, -kvar, core_low.imag),
-        high_kw + 1j * np.where(sites.reactive, kvar, core_high.imag),
+        low_kw + 1j * np.minimum(reach_low, core_low.imag),
+        high_kw + 1j * np.maximum(reach_high, core_high.imag),
         core_low,
         core_high,
         -sites.total(demand_kva),
         1 / (1 + case.study.demand.uncertainty),
         firm_kw,
-        sites.reactive,
+        steered,
         sites.weight,
         tuple(ceiling.tolist()),
+        np.broadcast_to(kvar_per_kw, len(sites)),
+        reach_low,
+        reach_high,
     )
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import cache, cached_property
@@ -18,8 +18,10 @@ from gridfence_central.study.file import Profiles, Study
 from gridfence_central.study.forecast import Forecast, Window
 from gridfence_central.study.nominal import nominal_warnings, study_volts
 from gridfence_central.study.ratings import limited_terminals, with_study_ratings
+from gridfence_central.study.reactive import ReactiveAbility, reactive_ability
 from gridfence_central.study.sites import Sites, choose_sites
 from gridfence_shared.errors import InputError
+from gridfence_shared.messages import ReactiveRange
 from gridfence_shared.meters import Table, read_table
 
 log = logging.getLogger(__name__)
@@ -35,6 +37,8 @@ class Case:
     feeder: Feeder
     sites: Sites
     _tables: dict[tuple[Path, Profiles], Table] = field(default_factory=dict, repr=False)
+    reactive_reports: Mapping[str, ReactiveRange] = field(default_factory=dict, repr=False)
+    """By site name in lower case."""
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_tables": {}}  # A year's table outweighs the rest, and few workers need it.
@@ -43,6 +47,18 @@ class Case:
         """The case of another study. The feeder is compiled again only if it has to be."""
         feeder = self.feeder if _model_keys(study) == _model_keys(self.study) else _load_feeder(study)
         return replace(self, study=study, feeder=feeder, sites=choose_sites(study, feeder))
+
+    def with_reactive_reports(self, reports: Mapping[str, ReactiveRange]) -> "Case":
+        """This case with its envelopes shaped to what gateways report, by site name in any letter case.
+
+        They replace any earlier reports, and outlast a change of study or of sites. Names that are not sites
+        are passed over.
+        """
+        return replace(self, reactive_reports={name.lower(): each for name, each in reports.items()})
+
+    @cached_property
+    def reactive(self) -> ReactiveAbility:
+        return reactive_ability(self.study, self.sites, self.reactive_reports)
 
     def window(self, start: datetime | None = None, count: int | None = None) -> Window:
         """The study's period, or one like it."""

@@ -139,6 +139,7 @@ class SiteTerms(Section):
     firm_kvar: Kilo | None = None
     weight: Weight | None = None
     reactive: bool | None = None
+    min_power_factor: Annotated[float, Field(ge=0, le=1)] | None = None
 
 
 class Participants(SiteTerms):

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +35,9 @@ class Sites:
     firm_kvar: Reals
     weight: Reals
     reactive: Mask
+    """As the study has it. `Case.reactive` also follows the gateways' reports."""
+    min_power_factor: Reals = field(default_factory=lambda: np.zeros(1))
+    """Zero for no limit."""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -77,17 +80,25 @@ def choose_sites(study: Study, feeder: Feeder, names: Iterable[str] | None = Non
     """The study's participants, or else the sites called `names`."""
     known = possible_sites(study, feeder)
     chosen = _chosen_names(study, list(known)) if names is None else list(names)
-    special = {name.lower(): terms for name, terms in study.participants.site.items()}
     _require_known(study, "participants.sites", chosen, list(known))
-    _require_known(study, "participants.site", special, list(known))
+    _require_known(study, "participants.site", map(str.lower, study.participants.site), list(known))
     settled = [
-        _terms(
-            study, name, special.get(name, SiteTerms()), complex(feeder.snapshot_kva[list(known[name])].sum())
-        )
-        for name in chosen
+        _terms(study, name, given, complex(feeder.snapshot_kva[list(known[name])].sum()))
+        for name, given in zip(chosen, stated_terms(study, chosen), strict=True)
     ]
     arrays = {key: np.array([terms[key] for terms in settled]) for key in SiteTerms.model_fields}
     return Sites(tuple(chosen), tuple(known[name] for name in chosen), **arrays)
+
+
+def stated_terms(study: Study, names: Iterable[str]) -> list[dict[str, Any]]:
+    """For each site, the keys that the study gives: its own, or else those of [participants]."""
+
+    def given(terms: SiteTerms) -> dict[str, Any]:
+        return {key: value for key in SiteTerms.model_fields if (value := getattr(terms, key)) is not None}
+
+    common = given(study.participants)
+    special = {name.lower(): given(terms) for name, terms in study.participants.site.items()}
+    return [common | special.get(name, {}) for name in names]
 
 
 def possible_sites(study: Study, feeder: Feeder) -> dict[str, tuple[int, ...]]:
@@ -142,14 +153,8 @@ def _require_known(study: Study, key: str, names: Iterable[str], known: Sequence
         raise InputError(study.path, cause, did_you_mean(unknown[0], known))
 
 
-def _terms(study: Study, name: str, own: SiteTerms, file_kva: complex) -> dict[str, Any]:
+def _terms(study: Study, name: str, given: dict[str, Any], file_kva: complex) -> dict[str, Any]:
     """A site's terms. Default limits grow with its load, so that they suit MV customers as well as homes."""
-    given = {
-        key: value
-        for terms in (study.participants, own)
-        for key in SiteTerms.model_fields
-        if (value := getattr(terms, key)) is not None
-    }
     firm = {key: given.get(key, 0.0) for key in ("firm_export_kw", "firm_import_kw", "firm_kvar")}
     size_kva = abs(file_kva)
     export_kw = given.get("max_export_kw", max(_LEAST_DEFAULT_EXPORT_KW, size_kva, firm["firm_export_kw"]))
@@ -161,6 +166,7 @@ def _terms(study: Study, name: str, own: SiteTerms, file_kva: complex) -> dict[s
         ),
         "weight": 1.0,
         "reactive": True,
+        "min_power_factor": 0.0,
     }
     terms = firm | defaults | given
     for key, value in firm.items():
