@@ -78,6 +78,13 @@ class Rows:
         area = self.area_of(faces)
         return [(np.flatnonzero(area == number), sites) for number, sites in enumerate(self.areas)]
 
+    def whole_gradient(self) -> Complexes:
+        """Rows by all sites."""
+        if len(self.areas) == 1:
+            return self.gradient
+        linear = self._linear.gradients(self.faces).dense()[:, : self.situation.site_count]
+        return self._with_own(self.faces, self.gradient, linear)
+
     def own_use(self, region: Complexes) -> Reals:
         used = np.zeros(len(self.faces))
         for rows, sites in self.by_area(self.faces):
