@@ -34,14 +34,16 @@ class SiteState:
     firm: Polygon
     """The firm envelope in force, after any curtailment. A lease contains it."""
     held: Sequence[Polygon] = ()
-    """Wherever else the site may be before a new lease expires: its unexpired leases, the firm envelopes that
-    follow or that it has not yet given up, and its last lease if it has been silent since."""
+    """Wherever else the site may be until a new lease expires: the firm envelopes that follow or that it has
+    not yet given up, and its last leases if it has been silent since."""
     measured: Measurement | None = None
     """None for a site that is silent."""
     export_cap_kw: float | None = None
     """An operator's curtailment."""
     reactive: ReactiveRange | None = None
     """What its gateway has reported."""
+    leases: Sequence[Polygon] = ()
+    """Its unexpired leases. Unlike what is `held`, they run out before a new one does."""
 
 
 class Offer(NamedTuple):
