@@ -87,6 +87,9 @@ class Link:
         self._settings = settings
         self._after_connect = on_connect
         self._filters: list[str] = []
+        self._optional: set[str] = set()
+        self.refused: frozenset[str] = frozenset()
+        """The optional subscriptions that the broker has refused."""
         self._ready = threading.Event()
         self._connected_s = math.inf
         self._tls_alert: str | None = None
@@ -119,9 +122,21 @@ class Link:
     def wait_connected(self, timeout_s: float) -> bool:
         return self._ready.wait(timeout_s)
 
-    def subscribe(self, topic_filter: str, handler: Callable[[Incoming], None], group: str = "") -> None:
-        """Links that name the same `group` share the messages between them."""
+    def subscribe(
+        self,
+        topic_filter: str,
+        handler: Callable[[Incoming], None],
+        group: str = "",
+        *,
+        optional: bool = False,
+    ) -> None:
+        """Links that name the same `group` share the messages between them.
+
+        The link stays down while the broker refuses a subscription, unless that is `optional`.
+        """
         self._filters.append(f"$share/{group}/{topic_filter}" if group else topic_filter)
+        if optional:
+            self._optional.add(self._filters[-1])
         self._client.message_callback_add(topic_filter, lambda _c, _u, message: _guarded(handler, message))
 
     def otherwise(self, handler: Callable[[Incoming], None]) -> None:
@@ -168,7 +183,9 @@ class Link:
             self._become_ready()
 
     def _on_subscribe(self, _c: paho.Client, _u: Any, _m: int, reasons: list[ReasonCode], _p: Any) -> None:
-        if any(reason.is_failure for reason in reasons):
+        answers = zip(self._filters, reasons, strict=False)
+        self.refused = frozenset(topic_filter for topic_filter, reason in answers if reason.is_failure)
+        if self.refused - self._optional:
             self._go_down("it refused a subscription")
         else:
             self._become_ready()
