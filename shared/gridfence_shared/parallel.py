@@ -42,6 +42,12 @@ def map_ordered(
     return _on_this_machine(function, jobs, workers or core_count())
 
 
+def process_pool(workers: int) -> ProcessPoolExecutor:
+    """Its workers leave Ctrl-C to this process, and end with it."""
+    # Forking would copy locks that the caller's network threads may hold.
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), initializer=_prepare_worker)
+
+
 def _in_order(
     start: Callable[[Job], Callable[[], Result]], jobs: Iterable[Job], workers: Callable[[], int]
 ) -> Iterator[Result]:
@@ -64,8 +70,7 @@ def _on_this_machine(
     if workers == 1:
         yield from map(function, jobs)
         return
-    # Forking would copy locks that the caller's network threads may hold.
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), initializer=_prepare_worker)
+    pool = process_pool(workers)
     try:
         yield from _in_order(lambda job: pool.submit(function, job).result, jobs, lambda: workers)
     finally:

@@ -34,6 +34,10 @@ def demo(
         list[str] | None, typer.Option(metavar="SITE", help="This site's PV inverter ignores its commands.")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Chooses how sun and demand differ from forecast.")] = 0,
+    cycle_s: Annotated[
+        float | None,
+        typer.Option(min=1, help="The gateways' longest control cycle. A shorter one takes longer to run."),
+    ] = None,
     overrides: Overrides = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -41,14 +45,15 @@ def demo(
     import rich
 
     from gridfence_simulators.demo.broker import outside_broker
-    from gridfence_simulators.demo.loop import Options, StalledError
+    from gridfence_simulators.demo.errors import StalledError
+    from gridfence_simulators.demo.loop import Options
     from gridfence_simulators.demo.street import Equipment
     from gridfence_simulators.demo.terminal import run_demo
 
     mqtt = outside_broker(broker, allow_plaintext) if broker else None
     disobedient = [site.lower() for site in disobey or ()]
     equipment = Equipment(pv_kw, battery_kw, battery_kwh)
-    options = Options(equipment, once, overrides or (), disobedient, port, seed)
+    options = Options(equipment, once, overrides or (), disobedient, port, seed, cycle_s)
     speed = speed or (None if once else _WATCHABLE_SPEED)
     try:
         summary, interrupted = run_demo(study, options, mqtt, speed)

@@ -1,5 +1,6 @@
 """The files that an installer would put on each home's gateway."""
 
+import logging
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,8 @@ from gridfence_central.study import Case, Window
 from gridfence_edge.site_file import SiteFile
 from gridfence_shared.config import validate
 from gridfence_shared.mqtt import MqttSettings
+from gridfence_simulators.demo.cadence import Cadence
 from gridfence_simulators.demo.weather import DEMAND_ERROR, SUN_ERROR, forecast_sun_per_kw
-
-CYCLES_PER_WINDOW = 4
 
 _TARIFF = {"buy": 0.30, "sell": 0.06}
 _PLAN_REACH = timedelta(hours=24)
@@ -21,15 +21,15 @@ _COLUMNS = (
 
 
 def site_file(
-    site: str, index: int, devices: dict[str, Any], mqtt: MqttSettings, cycle_s: float, folder: Path
+    site: str, index: int, devices: dict[str, Any], mqtt: MqttSettings, cadence: Cadence, folder: Path
 ) -> SiteFile:
     """Files go by `index`, since a load's name need not be fit for a path."""
     table = devices | {
         "site": site,
         "state_dir": f"state-{index}",
         "mqtt": mqtt,
-        "control": {"cycle_s": cycle_s, "replan_s": _REPLAN.total_seconds()},
-        "telemetry": {"window_s": round(cycle_s * CYCLES_PER_WINDOW)},
+        "control": {"cycle_s": cadence.cycle_s, "replan_s": _REPLAN.total_seconds()},
+        "telemetry": {"window_s": round(cadence.window_s)},
         "forecast": {"file": _forecast_name(index)},
         "tariff": _TARIFF,
     }
@@ -47,6 +47,13 @@ def write_forecasts(case: Case, period: Window, folder: Path) -> None:
             values = (*_band(sun, SUN_ERROR), *_band(kva.real, DEMAND_ERROR), kva.imag)
             lines.append(",".join([start.isoformat(), *(f"{value:.4f}" for value in values)]))
         (folder / _forecast_name(index)).write_text("\n".join(lines), encoding="utf-8")
+
+
+def quieten(*packages: str) -> None:
+    """Dozens of gateways would bury the progress bar. GRIDFENCE_LOG=debug brings their logs back."""
+    for logger in map(logging.getLogger, packages):
+        if not logger.isEnabledFor(logging.DEBUG):
+            logger.setLevel(logging.ERROR)
 
 
 def _band(value: float, share: float) -> tuple[float, float, float]:

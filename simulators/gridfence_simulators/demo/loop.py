@@ -3,12 +3,10 @@
 This module keeps time and measures the feeder. All that the parts tell each other goes over MQTT or Modbus.
 """
 
-import math
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from datetime import timedelta
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -18,7 +16,7 @@ import numpy as np
 from sqlalchemy import select
 
 from gridfence_central.service.central import Central
-from gridfence_central.settings import Settings
+from gridfence_central.settings import ComplianceSettings, Settings
 from gridfence_central.store import schema
 from gridfence_central.study import Case, Window
 from gridfence_central.web import TokenRole, create_token, sign_in_link
@@ -27,20 +25,18 @@ from gridfence_shared.clock import ManualClock
 from gridfence_shared.config import validate
 from gridfence_shared.mqtt import MqttSettings
 from gridfence_simulators.demo.broker import LOOPBACK
-from gridfence_simulators.demo.gateways import CYCLES_PER_WINDOW, site_file, write_forecasts
+from gridfence_simulators.demo.cadence import Cadence
+from gridfence_simulators.demo.errors import StalledError
+from gridfence_simulators.demo.firm import FirmStreet, Layout
+from gridfence_simulators.demo.gateways import site_file, write_forecasts
+from gridfence_simulators.demo.listener import Listener
 from gridfence_simulators.demo.street import Equipment, Street
 from gridfence_simulators.demo.summary import Summary
 from gridfence_simulators.demo.weather import Weather, draw_weather
 from gridfence_simulators.devices import DeviceServer
 
-_WINDOWS_PER_INTERVAL = 6
-_LONGEST_WINDOW = timedelta(minutes=10)
 _ROLL_HOURS = 12  # A run in every interval would take longer than the interval is on screen.
 _PATIENCE_S = 60
-
-
-class StalledError(Exception):
-    """A message that the next cycle waits for has not come."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +48,7 @@ class Options:
     disobedient: Collection[str] = ()
     http_port: int = 0
     seed: int = 0
+    longest_cycle_s: float | None = None
 
 
 class Demo:
@@ -62,10 +59,8 @@ class Demo:
     ) -> None:
         self.case, self.period = case, case.window()
         self.clock = ManualClock(self.period.start)
-        windows = max(_WINDOWS_PER_INTERVAL, math.ceil(self.period.interval / _LONGEST_WINDOW))
-        self._cycles_per_interval = windows * CYCLES_PER_WINDOW
-        self.cycle_s = self.period.interval.total_seconds() / self._cycles_per_interval
-        self.cycles_per_period = self._cycles_per_interval * self.period.count
+        self.cadence = Cadence.of(case, options.longest_cycle_s)
+        self.cycles_per_period = self.cadence.cycles_per_interval * self.period.count
         self.cycles_run = 0
         self.link = ""
         """To the dashboard, signed in."""
@@ -79,6 +74,8 @@ class Demo:
         horizon = (self.period.start, self.period.end) if options.once else None
         self._central = Central(self._central_settings(), self.clock, horizon)
         self._edges: list[Edge] = []
+        self._firm: FirmStreet | None = None
+        self._listener = Listener(mqtt)
 
     def __enter__(self) -> Self:
         with ExitStack() as parts:
@@ -99,7 +96,9 @@ class Demo:
         span = self.period.end - self.period.start
         for number in range(1) if self._options.once else count():
             period = Window(self.period.start + number * span, self.period.interval, self.period.count)
-            weather = draw_weather(self.case, period, self._cycles_per_interval, rng)
+            weather = draw_weather(self.case, period, self.cadence.cycles_per_interval, rng)
+            if self._firm:
+                self._firm.begin(period, weather)
             if number == 0:
                 self._take_control(weather)
             else:
@@ -115,34 +114,43 @@ class Demo:
         return Summary(
             sites=len(self._edges),
             customers=len(self.case.feeder.customers),
-            intervals=self.cycles_run // self._cycles_per_interval,
+            intervals=self.cycles_run // self.cadence.cycles_per_interval,
             limits_pu=(limits.v_min_pu, limits.v_max_pu),
             max_loading=limits.max_loading,
+            live=self.case.study.live,
+            cadence=self.cadence,
             controlled=self._street.outcome,
+            firm=self._firm.outcome() if self._firm else self._street.outcome,
             uncontrolled=self._uncontrolled.outcome,
             readings=operations.counters()["readings_stored"],
-            window_s=self.cycle_s * CYCLES_PER_WINDOW,
             breaches=sum(event.readings for _, event in breaches),
             breached_sites=tuple(sorted({site for site, _ in breaches})),
             rules=operations.settings.compliance,
         )
 
     def _central_settings(self) -> Settings:
-        study = {"study": self.case.study.path.absolute(), "overrides": self._options.overrides}
+        cadence, overrides, rules = self.cadence, list(self._options.overrides), ComplianceSettings()
+        if cadence.leases:
+            overrides.append(f"live.cycle_s={cadence.window_s}")
+            # A gateway sees a smaller lease only at its next cycle.
+            rules = ComplianceSettings(grace_s=rules.grace_s + cadence.cycle_s)
+        study = {"study": self.case.study.path.absolute(), "overrides": overrides}
         table = {
             "instance": "gridfence-demo",
             "http": {"host": LOOPBACK, "port": self._options.http_port},
             "mqtt": self._mqtt,
             "feeder": [{"name": self._feeder_name, **study}],
-            "dispatch": {
-                "workers": 1,
-                "roll_hours": _ROLL_HOURS,
-                "ack_timeout_s": 3 * self.cycle_s * CYCLES_PER_WINDOW,
-            },
+            "dispatch": {"workers": 1, "roll_hours": _ROLL_HOURS, "ack_timeout_s": 3 * cadence.window_s},
+            "compliance": rules,
         }
         return validate(table, Settings, self._folder / "central.toml")
 
     def _start(self, parts: ExitStack) -> None:
+        if self.cadence.leases:
+            equipment, disobedient = self._options.equipment, self._options.disobedient
+            layout = Layout(self.case, equipment, disobedient, self.cadence, self._folder / "firm")
+            self._firm = parts.enter_context(FirmStreet(layout))
+            parts.enter_context(self._listener)
         self._central.start(background=False)
         parts.callback(self._central.stop)
         self._central.tick()
@@ -153,7 +161,7 @@ class Demo:
         server = parts.enter_context(DeviceServer())
         for index, (site, home) in enumerate(self._street.homes.items()):
             devices = home.settings(host=LOOPBACK, port=server.serve_tcp(home))
-            settings = site_file(site, index, devices, self._mqtt, self.cycle_s, self._folder)
+            settings = site_file(site, index, devices, self._mqtt, self.cadence, self._folder)
             edge = Edge(settings, self.clock, InlinePlanner())
             edge.start()
             parts.callback(edge.stop)
@@ -162,24 +170,28 @@ class Demo:
     def _take_control(self, weather: Weather) -> None:
         """Every gateway has its schedule, and its devices have their limits, before time starts."""
         self._await_schedules()
+        if self._firm:
+            self._firm.take_control()
         self._street.show(weather, 0)
         for edge in self._edges:
             edge.step()
 
     def _run_cycle(self, weather: Weather, cycle: int) -> None:
+        if self._firm:
+            self._firm.run(cycle)
         self._street.run(weather, cycle)
         self._uncontrolled.run(weather, cycle)
-        self.clock.advance(self.cycle_s)
+        self.clock.advance(self.cadence.cycle_s)
         for edge in self._edges:
             edge.step()
         self.cycles_run += 1
-        if self.cycles_run % CYCLES_PER_WINDOW == 0:
+        if self.cycles_run % self.cadence.cycles_per_window == 0:
             self._await_readings()
             self._central.tick()
             self._await_schedules()
 
     def _await_readings(self) -> None:
-        expected = len(self._edges) * self.cycles_run // CYCLES_PER_WINDOW
+        expected = len(self._edges) * self.cycles_run // self.cadence.cycles_per_window
         self._wait(
             f"central did not get every reading up to {self.clock.now().isoformat()}",
             lambda timeout_s: (
@@ -197,6 +209,11 @@ class Demo:
             if site not in issued_at:
                 raise StalledError(f"central could certify no schedule for {site}")
             self._wait(f"{site} did not get its schedule", partial(edge.wait_for_schedule, issued_at[site]))
+            if self._firm:
+                overheard = partial(self._listener.wait_for_schedule, site, issued_at[site])
+                self._wait(f"the schedule of {site} was not overheard", overheard)
+        if self._firm and (schedules := self._listener.take()):
+            self._firm.deliver(schedules)
 
     def _wait(self, failure: str, arrived: Callable[[float], bool]) -> None:
         """In short spells, since the Ctrl-C that stops the demo may stop the broker first."""

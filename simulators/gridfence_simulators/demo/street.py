@@ -1,17 +1,18 @@
 """The physical side: simulated homes on the feeder, solved in AC after every cycle."""
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from gridfence_central.network import Flow
 from gridfence_central.study import Case
 from gridfence_shared.errors import InputError
+from gridfence_simulators.demo.extremes import Extremes
 from gridfence_simulators.demo.weather import Weather
 from gridfence_simulators.devices import BatterySpec, Faults, Home, HomeSpec, InverterSpec
+
+_MEAN_S = 600
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Equipment:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a street has been through. Voltages and loading are the worst of any cycle."""
+    """What a street has been through. Voltages and loading are the worst of any cycle or 10-minute mean."""
 
     exported_kwh: float
     imported_kwh: float
@@ -37,11 +38,15 @@ class Outcome:
     v_max_volts: float
     v_min_volts: float
     """Across the terminals that were highest and lowest in pu."""
-
-
-class _Voltage(NamedTuple):
-    pu: float
-    volts: float
+    mean_v_max_pu: float
+    mean_v_min_pu: float
+    mean_loading: float
+    mean_minutes_outside_limits: float
+    mean_v_max_volts: float
+    mean_v_min_volts: float
+    charge_change_kwh: float
+    net_kwh: float
+    """Export less import, plus the change in charge, so that emptying a battery gains nothing."""
 
 
 class Street:
@@ -57,8 +62,8 @@ class Street:
         self._terminals = [case.feeder.terminals_of(loads) for loads in case.sites.customers]
         self._nominal_volts = np.array([terminal.nominal_volts for terminal in case.feeder.terminals])
         self._flow: Flow | None = None
-        self._highest, self._lowest = _Voltage(0.0, 0.0), _Voltage(math.inf, math.inf)
-        self._loading, self._outside_s = 0.0, 0.0
+        self._instants, self._means = Extremes(case, span_s=0), Extremes(case, _MEAN_S)
+        self._first_charge_kwh = sum(home.stored_kwh for home in self.homes.values())
 
     def show(self, weather: Weather, cycle: int) -> None:
         """Give each home the sun and demand of one cycle."""
@@ -69,7 +74,7 @@ class Street:
 
     def run(self, weather: Weather, cycle: int) -> None:
         """One cycle. The feeder is solved at its worst moment, before any gateway has seen the change."""
-        street, limits = weather.street, self._case.study.network
+        street = weather.street
         cycle_s = street.window.interval.total_seconds()
         self.show(weather, cycle)
         for home in self.homes.values():
@@ -87,27 +92,23 @@ class Street:
         volts = flow.voltage_pu * self._nominal_volts
         for home, terminals in zip(self.homes.values(), self._terminals, strict=True):
             home.volts = float(volts[terminals].mean()) if len(terminals) else 0.0
-        pu, volts = flow.voltage_pu[self._case.limited_terminals], volts[self._case.limited_terminals]
-        high, low = (_Voltage(float(pu[at]), float(volts[at])) for at in (pu.argmax(), pu.argmin()))
-        loading = float(flow.max_loading)
-        self._highest, self._lowest = max(self._highest, high), min(self._lowest, low)
-        self._loading = max(self._loading, loading)
-        if high.pu > limits.v_max_pu or low.pu < limits.v_min_pu or loading > limits.max_loading:
-            self._outside_s += cycle_s
+        self._instants.add(flow, cycle_s)
+        self._means.add(flow, cycle_s)
 
     @property
     def outcome(self) -> Outcome:
         homes = self.homes.values()
+        exported_kwh = sum(home.exported_kwh for home in homes)
+        imported_kwh = sum(home.imported_kwh for home in homes)
+        change_kwh = sum(home.stored_kwh for home in homes) - self._first_charge_kwh
         return Outcome(
-            exported_kwh=round(sum(home.exported_kwh for home in homes), 1),
-            imported_kwh=round(sum(home.imported_kwh for home in homes), 1),
+            exported_kwh=round(exported_kwh, 1),
+            imported_kwh=round(imported_kwh, 1),
             curtailed_kwh=round(sum(home.curtailed_kwh for home in homes), 1),
-            v_max_pu=round(self._highest.pu, 5),
-            v_min_pu=round(self._lowest.pu, 5),
-            loading=round(self._loading, 4),
-            minutes_outside_limits=round(self._outside_s / 60, 2),
-            v_max_volts=round(self._highest.volts, 2),
-            v_min_volts=round(self._lowest.volts, 2),
+            **self._instants.worst._asdict(),
+            **{f"mean_{key}": value for key, value in self._means.worst._asdict().items()},
+            charge_change_kwh=round(change_kwh, 1),
+            net_kwh=round(exported_kwh - imported_kwh + change_kwh, 1),
         )
 
 

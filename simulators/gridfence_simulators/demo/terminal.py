@@ -1,6 +1,5 @@
 """The demo as its user sees it: a link, a progress bar at a watchable pace, and a summary."""
 
-import logging
 import signal
 import threading
 import time
@@ -17,6 +16,7 @@ from gridfence_shared.config import did_you_mean
 from gridfence_shared.errors import InputError
 from gridfence_shared.mqtt import MqttSettings
 from gridfence_simulators.demo.broker import embedded_broker
+from gridfence_simulators.demo.gateways import quieten
 from gridfence_simulators.demo.loop import Demo, Options
 from gridfence_simulators.demo.summary import Summary
 from gridfence_simulators.example import write_example
@@ -28,7 +28,7 @@ def run_demo(
     study: Path | None, options: Options, mqtt: MqttSettings | None, speed: float | None
 ) -> tuple[Summary | None, bool]:
     """The summary of what has run, if anything has, and whether a signal cut it short."""
-    _quieten("gridfence_edge", "gridfence_central")
+    quieten("gridfence_edge", "gridfence_central")
     with ExitStack() as parts:
         stop = parts.enter_context(_stop_on_signal())
         folder = Path(parts.enter_context(TemporaryDirectory(prefix="gridfence-demo-")))
@@ -59,14 +59,14 @@ def _play(demo: Demo, speed: float | None, stop: threading.Event) -> None:
     columns = (TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn())
     with Progress(*columns, console=_console, transient=True, disable=not _console.is_terminal) as progress:
         task = progress.add_task("Starting", total=demo.cycles_per_period)
-        began_s = time.monotonic()
+        lasts_s, began_s = demo.cadence.cycle_s, time.monotonic()
         for _ in demo.cycles():
             now = demo.clock.now().astimezone(demo.case.zone)
             progress.update(
                 task, description=f"{now:%d %b %H:%M}", completed=demo.cycles_run % demo.cycles_per_period
             )
             # There is little to watch at night, so it passes as fast as it can be simulated.
-            pause_s = demo.cycle_s / speed - (time.monotonic() - began_s) if speed and demo.sun_is_up else 0
+            pause_s = lasts_s / speed - (time.monotonic() - began_s) if speed and demo.sun_is_up else 0
             if stop.wait(max(pause_s, 0)):
                 return
             began_s = time.monotonic()
@@ -88,10 +88,3 @@ def _stop_on_signal() -> Iterator[threading.Event]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
-
-
-def _quieten(*packages: str) -> None:
-    """Dozens of gateways would bury the progress bar. GRIDFENCE_LOG=debug brings their logs back."""
-    for logger in map(logging.getLogger, packages):
-        if not logger.isEnabledFor(logging.DEBUG):
-            logger.setLevel(logging.ERROR)
