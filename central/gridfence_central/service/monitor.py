@@ -17,6 +17,7 @@ from gridfence_central.store import Store
 from gridfence_central.store.alerts import Kind, clear_alerts, set_alerts
 from gridfence_central.store.database import upsert
 from gridfence_central.store.fleet import SiteRow, lock_sites, update_sites
+from gridfence_central.store.lent import lent_kw
 from gridfence_central.store.schema import feeders, readings, sites, trends
 from gridfence_central.study import Forecast
 from gridfence_shared.errors import InputError
@@ -169,6 +170,7 @@ def _store_trend(
         "v_min_pu": float(flow.voltage_pu[limited].min()),
         "v_max_pu": float(flow.voltage_pu[limited].max()),
         "loading": float(flow.max_loading),
+        "lent_kw": sum(lent_kw(connection, feeder_id, now)),
     }
     connection.execute(upsert(connection, trends).on_conflict_do_nothing(), row)
 

@@ -75,6 +75,7 @@ trends = Table(
     Column("v_min_pu", Double, nullable=False),
     Column("v_max_pu", Double, nullable=False),
     Column("loading", Double, nullable=False),
+    Column("lent_kw", Double, nullable=False, server_default="0"),  # What leases added to firm export limits.
     sqlite_with_rowid=False,
 )
 

@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterator, Mapping
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, bindparam, delete, insert, select
+from sqlalchemy import ColumnElement, Connection, Select, and_, bindparam, delete, insert, select
 
 from gridfence_central.compliance.verdicts import Allowance
-from gridfence_central.store.schema import FOREVER, envelopes
+from gridfence_central.store.schema import FOREVER, envelopes, sites
 from gridfence_shared.messages import Schedule
 from gridfence_shared.polygon import Polygon
 
@@ -28,6 +28,18 @@ def load_timelines(
     for site_id, *piece in connection.execute(query):
         timelines[site_id].append(_allowance(*piece))
     return timelines
+
+
+def envelopes_at(instant: datetime | ColumnElement[datetime]) -> Select[Any]:
+    """Each site's envelope at an instant, found by one step down the key."""
+    later = envelopes.alias("later")
+    end = (
+        select(later.c.end).where(later.c.site_id == sites.c.id, later.c.end > instant).order_by(later.c.end)
+    )
+    found = and_(
+        envelopes.c.site_id == sites.c.id, envelopes.c.end == end.limit(1).correlate(sites).scalar_subquery()
+    )
+    return select(envelopes).join_from(sites, envelopes, found).where(envelopes.c.start <= instant)
 
 
 def timeline_of(schedule: Schedule) -> list[Allowance]:

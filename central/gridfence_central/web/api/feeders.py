@@ -9,10 +9,10 @@ from fastapi import APIRouter
 from sqlalchemy import BigInteger, Row, and_, func, select, type_coerce
 
 from gridfence_central.store.schema import EPOCH, MICROSECOND, envelopes, feeders, sites, trends
+from gridfence_central.store.timeline import envelopes_at
 from gridfence_central.web.api.context import Central, Snapshot, snapshot
 from gridfence_central.web.api.paging import Answer, Page, Paging
 from gridfence_central.web.api.parameters import End, FeederFilter, Name, Start, period
-from gridfence_central.web.api.sites import envelopes_at
 from gridfence_central.web.api.states import IN_SERVICE, SiteCounts, State, state_counts
 from gridfence_central.web.schematic import lay_out
 from gridfence_shared.errors import InputError

@@ -5,10 +5,11 @@ from datetime import datetime
 from typing import Any, Literal
 
 from fastapi import APIRouter
-from sqlalchemy import ColumnElement, Row, Select, and_, case, or_, select
+from sqlalchemy import ColumnElement, Row, Select, case, or_, select
 
 from gridfence_central.compliance import Verdict
 from gridfence_central.store.schema import envelopes, feeders, readings, sites
+from gridfence_central.store.timeline import envelopes_at
 from gridfence_central.web.api.context import Central, Snapshot, snapshot
 from gridfence_central.web.api.paging import Answer, Page, Paging
 from gridfence_central.web.api.parameters import (
@@ -139,18 +140,6 @@ def list_envelopes(
             envelopes.c.site_id == view.site_id(site), envelopes.c.end > start, envelopes.c.start < end
         )
         return paging.fetch(view.connection, query.order_by(envelopes.c.end), Envelope)
-
-
-def envelopes_at(instant: datetime | ColumnElement[datetime]) -> Select[Any]:
-    """Each site's envelope at an instant, found by one step down the key."""
-    later = envelopes.alias("later")
-    end = (
-        select(later.c.end).where(later.c.site_id == sites.c.id, later.c.end > instant).order_by(later.c.end)
-    )
-    found = and_(
-        envelopes.c.site_id == sites.c.id, envelopes.c.end == end.limit(1).correlate(sites).scalar_subquery()
-    )
-    return select(envelopes).join_from(sites, envelopes, found).where(envelopes.c.start <= instant)
 
 
 def matches(search: str) -> ColumnElement[bool]:

@@ -22,6 +22,7 @@ def _added_columns() -> list[tuple[str, sa.Column[Any]]]:
         ("sites", sa.Column("leases_pruned_until", sa.BigInteger())),
         ("readings", sa.Column("available_kw", sa.Double())),
         ("readings", sa.Column("leased_kw", sa.Double(), server_default="0", nullable=False)),
+        ("trends", sa.Column("lent_kw", sa.Double(), server_default="0", nullable=False)),
         ("hours", sa.Column("leased_kwh", sa.Double(), server_default="0", nullable=False)),
     ]
 
