@@ -1,0 +1,16 @@
+"""Live envelopes: short leases on top of the firm envelopes, from each cycle's measurements."""
+
+from gridfence_central.live.allocator import LiveAllocator
+from gridfence_central.live.cycle import LEASE_CYCLES, Measurement, Offer, Outcome, Promise, SiteState
+from gridfence_central.live.reissue import fit_beside_leases
+
+__all__ = [
+    "LEASE_CYCLES",
+    "LiveAllocator",
+    "Measurement",
+    "Offer",
+    "Outcome",
+    "Promise",
+    "SiteState",
+    "fit_beside_leases",
+]

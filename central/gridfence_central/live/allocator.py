@@ -1,0 +1,102 @@
+"""One feeder's leases, cycle by cycle: estimate the state, choose targets, and certify them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridfence_central.allocation.allocator import single_threaded
+from gridfence_central.allocation.limits import Limits
+from gridfence_central.allocation.terms import Terms, energised_sites, interval_terms
+from gridfence_central.live.availability import Availability
+from gridfence_central.live.borrowers import Borrowers
+from gridfence_central.live.cycle import Offer, Outcome, Promise, SiteState
+from gridfence_central.live.lending import Lender
+from gridfence_central.live.means import Means
+from gridfence_central.live.model import Model
+from gridfence_central.live.short_term import ShortTermGuarantee, short_term_case
+from gridfence_central.live.street import Street
+from gridfence_central.live.voltages import Voltmeters
+from gridfence_central.network.arrays import Complexes
+from gridfence_central.study import Case, Forecast
+from gridfence_shared.polygon import Polygon
+
+_BOUND_PART = 0.25
+"""Of the way from a voltage limit to its short-term limit: where a gateway gives up its lease."""
+
+
+class LiveAllocator:
+    """It remembers the last ten minutes, so call `cycle` once in each cycle."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self._energised = case, energised_sites(case)
+        self._short_term_limits, self._model = Limits(short_term_case(case)), Model(case)
+        self._guarantees: dict[bytes, ShortTermGuarantee] = {}
+        self._voltmeters = Voltmeters(self._model.limits)
+        self._means = Means(self._model.limits, case.study.live.cycle_s)
+        self._availability = Availability(case.sites.max_export_kw)
+        self._lender = Lender(case.study.allocation.objective, len(self._model.limits))
+        self._lent = np.full((len(case.sites), 2), np.nan, complex)
+        """The vertices that the last cycle added to each firm envelope."""
+
+    def cycle(self, forecast: Forecast, sites: Sequence[SiteState]) -> Outcome:
+        """`forecast` has the intervals that a new lease will overlap, starting with the present one."""
+        with single_threaded():
+            return self._cycle(forecast, sites, Street.of(sites))
+
+    def _cycle(self, forecast: Forecast, sites: Sequence[SiteState], street: Street) -> Outcome:
+        last, self._lent = self._lent, np.full_like(self._lent, np.nan)
+        guarantees = self._guarantees_for(forecast, street)
+        point = self._model.at(forecast, guarantees[0].sides, street)
+        if not (point.converged and all(each.converged for each in guarantees)):
+            return Outcome(suspended="the power flow does not converge on the readings or the forecast")
+        estimate, doubted, too_little = self._voltmeters.survey(point, street.volts)
+        rows = self._means.next_rows(point, estimate, street)
+        broken = {Promise.TEN_MINUTE_MEANS: self._means.breach}
+        asking = np.flatnonzero(street.asks & (too_little is None))
+        limit_kw = np.fmax(last[:, 0].real, street.firm.real.max(axis=1))
+        guesses_kw = self._availability.guesses_kw(street.available_kw, street.kva.real, limit_kw)
+        terms = self._terms(forecast, sites)
+        own_kvar = np.where(terms.reactive, terms.forecast_kva.imag, street.kva.imag)
+        borrowers = Borrowers(
+            asking, terms.only(asking), street.firm[asking], guesses_kw[asking], own_kvar[asking]
+        )
+        self._lent, broken[Promise.SHORT_TERM_LIMITS] = self._lender.lend(
+            borrowers, last[asking, 0], street, rows, guarantees
+        )
+        changed = asking[(np.isfinite(self._lent) | np.isfinite(last))[asking, 0]]
+        return Outcome(
+            {site: self._offer(site, sites[site].firm, self._lent[site]) for site in changed.tolist()},
+            too_little,
+            {promise: cause for promise, cause in broken.items() if cause},
+            doubted,
+        )
+
+    def _guarantees_for(self, forecast: Forecast, street: Street) -> list[ShortTermGuarantee]:
+        known, self._guarantees = self._guarantees, {}
+        for index, inputs in enumerate(
+            zip(forecast.demand_kva, forecast.der_kva, forecast.source_pu, strict=True)
+        ):
+            key = b"".join(each.tobytes() for each in inputs)
+            found = known.get(key) or ShortTermGuarantee(
+                self._short_term_limits, forecast, index, street.firm
+            )
+            self._guarantees[key] = known[key] = found
+        return list(self._guarantees.values())
+
+    def _terms(self, forecast: Forecast, sites: Sequence[SiteState]) -> Terms:
+        """A site's requests are its plans for firm envelopes, and do not bound a lease."""
+        named = zip(self.case.sites.names, sites, strict=True)
+        reports = {name: site.reactive for name, site in named if site.reactive}
+        if reports and reports != self.case.reactive_reports:
+            self.case = self.case.with_reactive_reports(reports)
+        bounds = np.array([(None, None, site.export_cap_kw) for site in sites], float).T
+        return interval_terms(self.case, self._energised, forecast.demand_kva[0], bounds)
+
+    def _offer(self, site: int, firm: Polygon, lent: Complexes) -> Offer:
+        points = [(each.real, each.imag) for each in lent[np.isfinite(lent)].tolist()]
+        polygon = Polygon.hull([*firm.vertices, *points])
+        if np.isnan(volts := float(self._voltmeters.nominal_volts[site])):
+            return Offer(polygon, None, None)
+        network, beyond_pu = self.case.study.network, _BOUND_PART * self.case.study.live.short_term_pu
+        high_pu, low_pu = network.v_max_pu + beyond_pu, network.v_min_pu - beyond_pu
+        return Offer(polygon, round(high_pu * volts, 1), round(low_pu * volts, 1))

@@ -1,0 +1,37 @@
+"""What each site could export in the next cycle, as a few weighted guesses."""
+
+from collections import deque
+
+import numpy as np
+
+from gridfence_central.network.arrays import Reals
+
+WEIGHTS = np.array([0.25, 0.4, 0.25, 0.1])
+"""Of the guesses: less than in the last cycle, the same, more, and the most of late."""
+_REMEMBERED_CYCLES = 10
+_LEAST_SPREAD = 0.02
+"""Of the connection limit."""
+_PRESSED = 0.7
+"""A site that used less than this part of its limit was not held back by it for long."""
+_UNPROVEN = 0.15
+"""Of the connection limit: how far such a site's claim is believed beyond what it exported."""
+
+
+class Availability:
+    def __init__(self, max_export_kw: Reals) -> None:
+        self._max_export_kw = max_export_kw
+        self._claims_kw: deque[Reals] = deque(maxlen=_REMEMBERED_CYCLES)
+
+    def guesses_kw(self, available_kw: Reals, p_kw: Reals, limit_kw: Reals) -> Reals:
+        """Sites by guesses, from the last cycle's means and the export limit that each site had in it."""
+        most_kw = self._max_export_kw
+        is_pressed = p_kw >= _PRESSED * limit_kw - _LEAST_SPREAD * most_kw
+        last_kw = np.fmax(available_kw, p_kw)
+        last_kw = np.minimum(last_kw, np.where(is_pressed, 1.1 * most_kw, p_kw + _UNPROVEN * most_kw))
+        self._claims_kw.append(last_kw)
+        recent_kw = np.array(self._claims_kw)
+        changes_kw = np.abs(np.diff(recent_kw, axis=0))
+        spread_kw = 1.5 * changes_kw.sum(axis=0) / max(len(changes_kw), 1) + _LEAST_SPREAD * most_kw
+        peak_kw = recent_kw.max(axis=0) + np.minimum(spread_kw, _UNPROVEN * most_kw)
+        step_kw = np.minimum(spread_kw, peak_kw - last_kw)
+        return np.column_stack([last_kw - step_kw, last_kw, last_kw + step_kw, peak_kw])

@@ -1,0 +1,87 @@
+"""The linear programme of one cycle: each borrower's target, for the study's objective."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gridfence_central.allocation.geometry import use
+from gridfence_central.allocation.programme import Capacity, Claims, Programme
+from gridfence_central.live.borrowers import Borrowers
+from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
+from gridfence_central.study.file import Objective
+
+_LOG_STEPS = np.array([0.1, 0.25, 0.45, 0.7, 1.0])
+"""Of the most that a site can gain."""
+_LEAST_HELD = 0.02
+"""Of the connection limit. The logarithm needs a site that exports nothing to hold something."""
+
+
+class LinearRows(NamedTuple):
+    """Rows by borrowers."""
+
+    gradient: Complexes
+    room: Reals
+    paid: Reals
+    """The use that is already counted."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Capacity(Capacity):
+    """Rows on the borrowers' mean operating points, and after them rows on their worst vertices."""
+
+    borrowers: Borrowers
+    mean_rows: int
+    options: Complexes
+    expected_kva: Complexes
+
+    def cost(self, rows: Indices | slice, points: Complexes) -> Reals:
+        assert self.paid is not None
+        rows = np.arange(len(self.room))[rows]
+        is_mean, cost = rows < self.mean_rows, np.empty((len(rows), *points.shape))
+        means, corners = rows[is_mean], rows[~is_mean]
+        if len(means):
+            expected_kva = (
+                self.expected_kva if points is self.options else self.borrowers.expected_kva(points)
+            )
+            cost[is_mean] = use(self.gradient[means, :, None], expected_kva) - self.paid[means, :, None]
+        ends = np.moveaxis(self.borrowers.vertices(points), -1, 0)
+        worst = np.maximum(*(use(self.gradient[corners, :, None], end) for end in ends))
+        cost[~is_mean] = np.maximum(worst - self.paid[corners, :, None], 0)
+        return cost
+
+
+def choose_targets(
+    borrowers: Borrowers,
+    options: Complexes,
+    rows: Sequence[LinearRows],
+    objective: Objective,
+    likely: Mask,
+) -> tuple[Complexes, Mask]:
+    """The targets, and the rows that they fill: the first `rows` are on means, and the rest on corners.
+
+    A row that is overfull with nothing lent may not be added to. The rows that are `likely` to bind start.
+    """
+    tips = borrowers.tips
+    expected_kva, held_kw = borrowers.expected_kva(options), borrowers.expected_kva(tips[:, None])[:, 0].real
+    gain_kw = expected_kva.real - held_kw[:, None]
+    claims = Claims(
+        options,
+        gain_kw,
+        tips,
+        np.maximum(held_kw, 0) + _LEAST_HELD * borrowers.terms.high.real,
+        borrowers.terms.weight,
+        np.outer(gain_kw.max(axis=1), _LOG_STEPS),
+    )
+    gradient, room, paid = map(np.concatenate, zip(*rows, strict=True))
+    capacity = _Capacity(
+        gradient,
+        room.clip(0),
+        paid,
+        borrowers=borrowers,
+        mean_rows=len(rows[0].room),
+        options=options,
+        expected_kva=expected_kva,
+    )
+    return Programme(claims, capacity).best_mix(objective, likely)

@@ -1,0 +1,90 @@
+"""Which of the sites' voltages to believe, and whether they are enough to lend on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridfence_central.allocation.limits import Limits
+from gridfence_central.live.estimate import Estimate, estimate
+from gridfence_central.live.model import OperatingPoint
+from gridfence_central.network.arrays import Reals
+
+_PLAUSIBLE_PU = 0.7, 1.3
+_FROZEN_CYCLES = 3
+_FROZEN_PU = 0.005
+"""A reading is frozen if it stays exactly the same while the model moves this far."""
+_QUORUM = 3
+"""The fewest meters among which a wrong one is outvoted."""
+_MOST_SOURCE_ERROR_PU = 0.1
+_BENEFIT_OF_DOUBT_PU = 0.003
+"""The most that one contradicted meter can cost the street. It may be right, but on another phase."""
+
+
+class Survey(NamedTuple):
+    estimate: Estimate
+    doubted: dict[int, str]
+    too_little: str | None
+    """Why the estimate is not to be lent on."""
+
+
+class Voltmeters:
+    """The sites' meters. One whose terminals the study exempts from the voltage limits is not used."""
+
+    def __init__(self, limits: Limits) -> None:
+        feeder, sites = limits.case.feeder, limits.case.sites
+        owner = np.full(len(feeder.customers), -1)
+        owner[sites.members] = np.arange(len(sites)).repeat(sites.sizes)
+        terminals = [feeder.terminals[each] for each in limits.terminals]
+        is_own = owner[[each.customer for each in terminals]] == np.arange(len(sites))[:, None]
+        self._meters: Reals = is_own / np.maximum(is_own.sum(axis=1), 1)[:, None]
+        volts = self._meters @ np.array([each.nominal_volts for each in terminals])
+        self.nominal_volts: Reals = np.where(volts > 0, volts, np.nan)
+        self._last_pu, self._since_pu = np.full((2, len(sites)), np.nan)
+        self._repeats, self._moved_pu = np.zeros(len(sites), int), np.zeros(len(sites))
+
+    def survey(self, point: OperatingPoint, site_volts: Reals) -> Survey:
+        limits = point.situation.limits
+        site_pu = site_volts / self.nominal_volts
+        is_read = np.isfinite(site_pu)
+        is_plausible = (_PLAUSIBLE_PU[0] < site_pu) & (site_pu < _PLAUSIBLE_PU[1])
+        is_frozen = self._frozen(site_pu, self._meters @ (point.stress + limits.bound)[limits.kinds[0]])
+        found = estimate(point, self._meters, np.where(is_plausible & ~is_frozen, site_pu, np.nan))
+        doubted = {}
+        for site in np.flatnonzero(is_read & ~found.believed).tolist():
+            misfit_volts = found.misfit_pu[site] * self.nominal_volts[site]
+            doubted[site] = f"its voltage of {site_volts[site]:.1f} V " + (
+                f"is nothing like its nominal {self.nominal_volts[site]:.0f} V"
+                if not is_plausible[site]
+                else "is frozen"
+                if is_frozen[site]
+                else f"is {misfit_volts:+.1f} V from what its neighbours imply"
+            )
+        return Survey(
+            self._with_doubt(point, found, site_pu), doubted, self._too_little(found, is_read.sum())
+        )
+
+    def _frozen(self, site_pu: Reals, modelled_pu: Reals) -> Reals:
+        is_same = site_pu == self._last_pu
+        self._last_pu, self._repeats = site_pu, (self._repeats + 1) * is_same
+        self._since_pu = np.where(is_same, self._since_pu, modelled_pu)
+        self._moved_pu = np.maximum(self._moved_pu, np.abs(modelled_pu - self._since_pu)) * is_same
+        return np.asarray((self._repeats + 1 >= _FROZEN_CYCLES) & (self._moved_pu > _FROZEN_PU))
+
+    def _with_doubt(self, point: OperatingPoint, found: Estimate, site_pu: Reals) -> Estimate:
+        """A contradicted meter that reads beyond the street's extreme moves every estimate a little its way."""
+        limits, correction = point.situation.limits, found.correction.copy()
+        contradicted = site_pu[~found.believed & np.isfinite(found.misfit_pu)]
+        for kind in limits.kinds[:2]:
+            stress = (contradicted - limits.bound[kind.start]) * limits.scale[kind.start]
+            beyond = stress.max(initial=-np.inf) - (point.stress + correction)[kind].max()
+            correction[kind] += np.clip(beyond, 0, _BENEFIT_OF_DOUBT_PU)
+        return found._replace(correction=correction)
+
+    def _too_little(self, found: Estimate, read: int) -> str | None:
+        believed = int(found.believed.sum())
+        needed = max(min(_QUORUM, int(np.isfinite(self.nominal_volts).sum())), read // 2 + 1)
+        if believed < needed:
+            return f"{believed} of {len(found.believed)} sites report a believable voltage, and {needed} must"
+        if abs(found.source_error_pu) > _MOST_SOURCE_ERROR_PU:
+            return f"the sites' voltages are all about {found.source_error_pu:+.2f} pu from the model's"
+        return None
