@@ -49,8 +49,10 @@ def _describe(status: "EdgeStatus") -> str:
             "Export limit",
             f"{_figure(status.export_limit_kw, 'kW')} ({status.limit_reason or 'none yet'}{until})",
         ),
+        ("Lease", _lease(status)),
         ("Export", f"{_figure(status.p_kw, 'kW')}, {_figure(status.q_kvar, 'kvar')}"),
         ("Curtailing", "yes" if status.curtailed else "no"),
+        ("Reactive range", _reactive(status)),
         (
             "Schedule",
             f"issued {status.schedule_issued_at:%Y-%m-%d %H:%M} UTC" if status.schedule_issued_at else "none",
@@ -67,6 +69,19 @@ def _describe(status: "EdgeStatus") -> str:
     width = max(len(label) for label, _ in rows)
     # Reasons quote central's and the devices' own words, which must not reach a terminal as commands.
     return "\n".join(f"{label:{width}}  {''.join(filter(str.isprintable, text))}" for label, text in rows)
+
+
+def _lease(status: "EdgeStatus") -> str:
+    if lease := status.lease:
+        return f"up to {lease.export_kw:.2f} kW, for another {lease.left_s:.0f} s"
+    return f"none ({status.no_lease_reason})" if status.no_lease_reason else "none"
+
+
+def _reactive(status: "EdgeStatus") -> str:
+    if (reactive := status.reactive) is None:
+        return "not proved yet"
+    who = "set by the gateway" if reactive.steered else "left to the devices"
+    return f"{reactive.min_kvar:.2f} to {reactive.max_kvar:.2f} kvar, {who}"
 
 
 def _figure(value: float | None, unit: str) -> str:

@@ -37,7 +37,7 @@ class _Leg(NamedTuple):
         return _between(self.start, self.end, within(fraction, 0.0, 1.0))
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=256)
 def half_planes(polygon: Polygon) -> tuple[HalfPlane, ...]:
     """The polygon's sides, those that limit export first."""
     return tuple(sorted(polygon.half_planes(), key=lambda plane: -plane.p))

@@ -12,9 +12,10 @@ from gridfence_edge.control.estimate import Demand
 from gridfence_edge.control.faults import Fault, State
 from gridfence_edge.control.fleet import Fleet, Guidance
 from gridfence_edge.control.leaning import Leanings, doubts, for_window, lean
-from gridfence_edge.control.limit import Limit, export_kw_at
+from gridfence_edge.control.limit import Limit, export_kw_at, widened
 from gridfence_edge.control.meter_watch import Output
 from gridfence_edge.control.plant import Plant, within
+from gridfence_edge.control.reactive_proof import ReactiveProof
 from gridfence_edge.control.settings import ControlSettings
 from gridfence_edge.control.snapshot import Command, Decision, Snapshot, Wiring
 from gridfence_edge.control.window import Window
@@ -32,8 +33,8 @@ _PHASES = 3
 class Controller:
     """Call `observe` and then `decide`, once a cycle."""
 
-    def __init__(self, settings: ControlSettings, wiring: dict[str, Wiring]) -> None:
-        self._settings, self._wiring = settings, wiring
+    def __init__(self, settings: ControlSettings, wiring: dict[str, Wiring], proof: ReactiveProof) -> None:
+        self._settings, self._wiring, self._proof = settings, wiring, proof
         self._tracker = DemandTracker(settings)
         self._fleet = Fleet(wiring, settings)
         self._snapshot = Snapshot(0.0, None)
@@ -52,7 +53,20 @@ class Controller:
         )
         if self._tracker.fault:
             self._faults.append(self._tracker.fault)
+        believed = self._tracker.meter if self._output.complete and not self._tracker.fault else None
+        self._proof.observe(
+            snapshot, believed, self._fleet.commands, self._fleet.resting_reactive(snapshot.now_s)
+        )
         return self._tracker.meter
+
+    def available_kw(self, guidance: Guidance) -> float | None:
+        """The export that the site would have now with no envelope. None with no meter to go by."""
+        meter, demand = self._tracker.meter, self._tracker.demand
+        if meter is None:
+            return None
+        if demand is None or self._tracker.fault:  # Output is held down for the meter's sake, lease or none.
+            return meter.p_kw
+        return meter.p_kw + self._fleet.withheld_kw(self._snapshot, demand, guidance)
 
     def decide(self, limit: Limit, guidance: Guidance, window: Window | None = None) -> Decision:
         known = self._tracker.demand
@@ -70,8 +84,10 @@ class Controller:
         commands = {
             name: Command(0.0) for name, r in self._snapshot.batteries.items() if r.abilities.can_command
         }
+        steered = (unit.name for unit in plant.units if unit.is_steered and known)
+        trials_kvar = self._proof.trials(steered, target.point, limit.aim, self._snapshot.now_s)
         for unit, p_kw, q_kvar in zip(plant.units, powers_kw, kvars, strict=True):
-            commands[unit.name] = Command(p_kw, q_kvar if steering else None)
+            commands[unit.name] = Command(p_kw, trials_kvar.get(unit.name, q_kvar if steering else None))
         self._fleet.commands = commands
         self._note_shortfall(target.shortfall_kva if known else 0.0)
         trusted = self._output.complete and not self._output.is_in_doubt and not self._tracker.fault
@@ -120,7 +136,8 @@ class Controller:
         demand = self._tracker.demand
         if window is None or demand is None or not self._settings.is_slow:
             return Leanings()
-        return for_window(window, limit.polygon, demand, self._tracker.peak, self._settings.cycle_s)
+        judged = widened(limit.polygon, window.lent)
+        return for_window(window, judged, demand, self._tracker.peak, self._settings.cycle_s)
 
     def _target(
         self, plant: Plant, limit: Limit, aims: Sequence[HalfPlane], leanings: Leanings, planned_kvar: float
@@ -197,7 +214,7 @@ def _output(snapshot: Snapshot, wiring: dict[str, Wiring]) -> Output:
     )
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def _inset(polygon: Polygon, margin_kw: float, steered: bool) -> tuple[HalfPlane, ...]:
     """Each side moved in by `margin_kw` of real power, or by some reactive power where that can be set."""
     least = 0.25 if steered else 0.0

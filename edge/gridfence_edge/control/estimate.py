@@ -13,6 +13,8 @@ _AT_LIMIT = 0.008
 _LARGEST_PROBE = 0.3
 _RESPONSE_S = 5.0  # How long an inverter may take to start rising,
 _PLATEAU_S = 2.0  # and how long a pause shows that it has reached the sun.
+_LEAST_HIDDEN = 0.03
+_SUN_MEMORY_S = 1800.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,3 +89,33 @@ class Sun:
             until_s = now_s + _PLATEAU_S if change_kw > noise_kw else self.waiting_until_s
             return Sun(max(self.available_kw, output_kw), output_kw, True, self.probe_kw, until_s)
         return Sun(output_kw, output_kw)
+
+
+@dataclass(frozen=True, slots=True)
+class HiddenSun:
+    """What to tell central that one inverter could make.
+
+    `Sun` has to be careful, since devices act on it, and it gets a new try each cycle. Central gets one try
+    a lease, so this is bolder: a guess that is too high leaves capacity unused for one lease, whereas one
+    that is too low is never found out.
+    """
+
+    likely_kw: float = 0.0
+    _seen_kw: float = 0.0
+    """The most output since the sun was last in view."""
+    _guess_kw: float = 0.0
+    _guessed_s: float = 0.0
+
+    def after(self, reading: InverterReading, sun: Sun, now_s: float) -> "HiddenSun":
+        """Under a limit the sun is taken to be as it was last seen, until that is outgrown or grows old."""
+        output_kw, rated_kw = sun.output_kw, reading.abilities.rated_kw
+        if not sun.curtailed or reading.limit_kw is None:
+            return HiddenSun(output_kw, output_kw, output_kw, now_s)
+        bold_kw, noise_kw = output_kw + _LARGEST_PROBE * rated_kw, _AT_LIMIT * rated_kw
+        if self._seen_kw - noise_kw <= reading.limit_kw <= output_kw + noise_kw:
+            return HiddenSun(bold_kw, output_kw, bold_kw, now_s)
+        faded = min((now_s - self._guessed_s) / _SUN_MEMORY_S, 1.0)
+        likely_kw = self._guess_kw + faded * (bold_kw - self._guess_kw)
+        seen_kw = self._seen_kw if faded < 1 else output_kw
+        likely_kw = max(likely_kw, output_kw + _LEAST_HIDDEN * rated_kw)
+        return HiddenSun(likely_kw, seen_kw, self._guess_kw, self._guessed_s)

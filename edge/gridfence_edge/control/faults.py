@@ -22,6 +22,7 @@ class State(StrEnum):
     BROKER_LOST = "broker-lost"
     SPOOL_FULL = "spool-full"
     SCHEDULE_REFUSED = "schedule-refused"
+    LEASE_REFUSED = "lease-refused"
     PLANNER_FAILED = "planner-failed"
     DRY_RUN = "dry-run"
     FALLBACK = "fallback"

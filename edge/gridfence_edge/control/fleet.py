@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from gridfence_edge.control.dispatch import phase_share
-from gridfence_edge.control.estimate import HEADROOM, Demand, Sun
+from gridfence_edge.control.estimate import HEADROOM, Demand, HiddenSun, Sun
 from gridfence_edge.control.faults import Fault, State
 from gridfence_edge.control.plant import Plant, Unit
 from gridfence_edge.control.settings import ControlSettings
@@ -38,6 +38,7 @@ class Fleet:
         self._rest_s = max(_REST_S, 5 * settings.cycle_s)
         self._disobeyed_s: dict[tuple[str, str], float] = {}
         self.suns: dict[str, Sun] = {}
+        self._hidden: dict[str, HiddenSun] = {}
         self.commands: Mapping[str, Command] = {}
 
     def update(self, snapshot: Snapshot, *, watch_sun: bool, q_reversed: bool) -> list[Fault]:
@@ -46,6 +47,8 @@ class Fleet:
         for name, inverter in snapshot.inverters.items():
             if watch_sun or name not in self.suns:
                 self.suns[name] = self.suns.get(name, Sun()).after(inverter, snapshot.now_s, boldness)
+                hidden = self._hidden.get(name, HiddenSun())
+                self._hidden[name] = hidden.after(inverter, self.suns[name], snapshot.now_s)
         for name, reading in snapshot.converters.items():
             is_wrong = not reading.q_obedient or (q_reversed and bool(reading.q_kvar))
             if is_wrong and not self._is_resting(name, "reactive", snapshot.now_s):
@@ -56,9 +59,18 @@ class Fleet:
         return list(self._faults(snapshot))
 
     def plant(
-        self, snapshot: Snapshot, demand: Demand, guidance: Guidance, *, blind: bool
+        self,
+        snapshot: Snapshot,
+        demand: Demand,
+        guidance: Guidance,
+        *,
+        blind: bool,
+        suns_kw: Mapping[str, float] | None = None,
     ) -> tuple[Plant, Setpoints]:
-        """The plant for the clamp, with the policy's wishes shared among its units."""
+        """The plant for the clamp, with the policy's wishes shared among its units.
+
+        `suns_kw` stands in for the running estimates, and for the headroom that is offered above them.
+        """
         inverters = {name: r for name, r in snapshot.inverters.items() if r.abilities.can_limit}
         batteries = {
             name: reading
@@ -73,11 +85,16 @@ class Fleet:
             if (host := self._wiring[battery].hybrid_of) in inverters and host
             for one, other in ((battery, host), (host, battery))
         }
-        units = [self._inverter(name, r, partners.get(name), names, ranges) for name, r in inverters.items()]
+        offers_kw = suns_kw or {name: self._offer_kw(name, reading) for name, reading in inverters.items()}
+        suns_kw = suns_kw or {name: self.suns[name].available_kw for name in inverters}
+        units = [
+            self._inverter(name, reading, offers_kw[name], partners.get(name), names, ranges)
+            for name, reading in inverters.items()
+        ]
         idle = {name: reading for name, reading in snapshot.converters.items() if name not in names}
         rest_kw = sum(reading.p_kw for reading in idle.values()) - demand.low_kw
 
-        sun_kw = sum(min(self.suns[unit.name].available_kw, unit.high_kw) for unit in units)
+        sun_kw = sum(min(suns_kw[unit.name], unit.high_kw) for unit in units)
         wishes = _policy(guidance, sun_kw, -rest_kw, batteries, ranges, blind)
         offered_kw = sum(unit.high_kw for unit in units)
         if wishes.pv_limit_kw < offered_kw:
@@ -99,19 +116,35 @@ class Fleet:
         )
         return Plant(tuple(units), (rest_kw, rest_kvar - demand.kvar), rest_phases_kw), wishes
 
+    def withheld_kw(self, snapshot: Snapshot, demand: Demand, guidance: Guidance) -> float:
+        """How much more the devices would put out with no envelope: hidden sun, and what is stored for it."""
+        suns = {name: self._hidden[name].likely_kw for name in snapshot.inverters}
+        if not snapshot.batteries and not any(self.suns[name].curtailed for name in suns):
+            return 0.0
+        plant, _ = self.plant(snapshot, demand, guidance, blind=False, suns_kw=suns)
+        wished_kw = plant.within_ac_limits([unit.wish_kw for unit in plant.units])
+        return sum(wished_kw) - sum(unit.measured_kw for unit in plant.units)
+
+    def resting_reactive(self, now_s: float) -> set[str]:
+        return {name for name, _ in self._disobeyed_s if self._is_resting(name, "reactive", now_s)}
+
+    def _offer_kw(self, name: str, reading: InverterReading) -> float:
+        headroom_kw = HEADROOM * reading.abilities.rated_kw + reading.abilities.step_kw
+        return self.suns[name].available_kw + (0.0 if reading.asleep else headroom_kw)
+
     def _inverter(
         self,
         name: str,
         reading: InverterReading,
+        offer_kw: float,
         partner: int | None,
         names: list[str],
         ranges: Mapping[str, tuple[float, float]],
     ) -> Unit:
         abilities = reading.abilities
         most_kw = abilities.ceiling_kw - (0.0 if partner is None else ranges[names[partner]][0])
-        headroom_kw = 0.0 if reading.asleep else HEADROOM * abilities.rated_kw + abilities.step_kw
         low_kw = 0.0 if reading.obedient else max(reading.p_kw, 0.0)
-        high_kw = max(min(self.suns[name].available_kw + headroom_kw, most_kw), low_kw)
+        high_kw = max(min(offer_kw, most_kw), low_kw)
         told_kw = self.commands[name].p_kw if name in self.commands else math.inf
         return Unit(
             name,

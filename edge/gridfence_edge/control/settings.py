@@ -28,6 +28,8 @@ class ControlSettings(Section):
     replan_s: float = Field(900.0, ge=10)
     replan_drift: float = Field(0.2, gt=0, le=1)
     """The share of the battery's capacity by which its charge may leave the plan."""
+    leases: bool = True
+    """False keeps the site on its firm envelopes."""
     dry_run: bool = False
 
     @property

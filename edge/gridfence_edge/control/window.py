@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from gridfence_edge.devices import MeterReading
 from gridfence_shared.messages import Reading
-from gridfence_shared.polygon import HalfPlane, Point
+from gridfence_shared.polygon import HalfPlane, Point, Polygon
 
 
 @dataclass(slots=True)
@@ -19,14 +19,21 @@ class Window:
     kvar_s: float = 0.0
     volt_s: float = 0.0
     volts_covered_s: float = 0.0
+    available_kw_s: float = 0.0
+    asks_for_leases: bool = False
+    lent: Polygon | None = None
+    """The hull of the leases that were in force at some time in it. Central allows its mean all of that."""
     state: str | None = None
 
     @property
     def reached_s(self) -> float:
         return self.start_s + self.covered_s
 
-    def add(self, sample: MeterReading, seconds: float) -> None:
+    def add(self, sample: MeterReading, seconds: float, available_kw: float | None = None) -> None:
+        """`available_kw` is None while the site wants no lease."""
         self.covered_s += seconds
+        self.available_kw_s += (sample.p_kw if available_kw is None else available_kw) * seconds
+        self.asks_for_leases = available_kw is not None
         self.kw_s += sample.p_kw * seconds
         self.kvar_s += (sample.q_kvar or 0.0) * seconds
         if sample.v_volts is not None and 0 <= sample.v_volts <= 1e6:
@@ -44,6 +51,7 @@ class Window:
             p_kw=round(self.kw_s / self.covered_s, 4),
             q_kvar=round(self.kvar_s / self.covered_s, 4),
             v_volts=round(self.volt_s / self.volts_covered_s, 2) if self.volts_covered_s else None,
+            available_kw=round(self.available_kw_s / self.covered_s, 4) if self.asks_for_leases else None,
             state=self.state,
         )
 

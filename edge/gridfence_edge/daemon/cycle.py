@@ -7,9 +7,10 @@ from typing import NamedTuple
 from gridfence_edge.control.faults import Fault, State
 from gridfence_edge.control.limit import Limit, export_kw_at
 from gridfence_edge.control.snapshot import Decision, Snapshot
-from gridfence_edge.daemon.status import DeviceStatus, EdgeStatus
+from gridfence_edge.daemon.status import DeviceStatus, EdgeStatus, LeaseStatus
 from gridfence_edge.daemon.timekeeper import Time
 from gridfence_edge.devices import BatteryReading, MeterReading
+from gridfence_shared.messages import ReactiveRange
 
 
 class Cycle(NamedTuple):
@@ -19,6 +20,9 @@ class Cycle(NamedTuple):
     meter: MeterReading | None
     decision: Decision
     faults: tuple[Fault, ...]
+    available_kw: float | None
+    no_lease_reason: str | None
+    reactive: ReactiveRange | None
 
     @property
     def headline(self) -> tuple[State, str]:
@@ -37,6 +41,7 @@ class Cycle(NamedTuple):
         unsent_readings: int,
     ) -> EdgeStatus:
         (state, reason), meter = self.headline, self.meter
+        loan, most_kw = self.limit.loan, round(self.limit.polygon.p_range_kw[1], 3)
         return EdgeStatus(
             site=site,
             at=self.time.now,
@@ -49,6 +54,10 @@ class Cycle(NamedTuple):
             p_kw=meter and meter.p_kw,
             q_kvar=meter and meter.q_kvar,
             curtailed=self.decision.curtailed,
+            available_kw=self.available_kw,
+            lease=LeaseStatus(export_kw=most_kw, left_s=round(loan.left_s, 1)) if loan else None,
+            no_lease_reason=self.no_lease_reason,
+            reactive=self.reactive,
             schedule_issued_at=schedule_issued_at,
             plan_made_at=plan_made_at,
             unsent_readings=unsent_readings,

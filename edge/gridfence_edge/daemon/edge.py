@@ -7,15 +7,18 @@ from gridfence_edge.control.controller import Controller
 from gridfence_edge.control.faults import Fault, State, rank
 from gridfence_edge.control.limit import (
     Limit,
+    Loan,
     fallback_export_kw,
     fallback_limit,
     limit_in_force,
     unattended_export_kw,
 )
+from gridfence_edge.control.reactive_proof import ReactiveProof
 from gridfence_edge.control.snapshot import Decision, Snapshot
 from gridfence_edge.daemon.cycle import Cycle
 from gridfence_edge.daemon.disk import Disk
 from gridfence_edge.daemon.equipment import Equipment
+from gridfence_edge.daemon.leases import Leases
 from gridfence_edge.daemon.planners import Planner
 from gridfence_edge.daemon.recorder import History, Recorder
 from gridfence_edge.daemon.replanning import Replanner, installed_pv_kw
@@ -24,11 +27,12 @@ from gridfence_edge.daemon.spool import Spool
 from gridfence_edge.daemon.status import Conditions, EdgeStatus
 from gridfence_edge.daemon.timekeeper import Time, Timekeeper
 from gridfence_edge.daemon.uplink import Dial, Uplink, dial_mqtt, wait_until
+from gridfence_edge.devices import MeterReading
 from gridfence_edge.devices.site import Connect, open_devices
 from gridfence_edge.planning.job import Sample
 from gridfence_edge.site_file import SiteFile, check_runnable
 from gridfence_shared.clock import Clock
-from gridfence_shared.messages import Schedule, Status
+from gridfence_shared.messages import Reading, Schedule, Status
 from gridfence_shared.topics import Channel
 
 _CONNECTING_S = 3.0
@@ -60,6 +64,9 @@ class Edge:
         self._history = History(disk)
         resend_s = site.telemetry.resend_s or max(60.0, 10 * control.cycle_s)
         self._uplink = Uplink(site.site, self._spool, dial or dial_mqtt(mqtt, site.site), resend_s)
+        self._leases = Leases(site.site)
+        if control.leases and not control.dry_run:
+            self._uplink.listen_for_leases(clock)
         devices = open_devices(
             site.meter,
             site.inverter,
@@ -71,7 +78,9 @@ class Edge:
             connect=connect,
         )
         self._equipment = Equipment(site, devices, clock, threaded)
-        self._controller = Controller(control, self._equipment.wiring)
+        records = {} if control.dry_run else devices.records  # A dry run can prove nothing.
+        self._proof = ReactiveProof(records, control.cycle_s, clock.monotonic_s())
+        self._controller = Controller(control, self._equipment.wiring, self._proof)
         self._timekeeper = Timekeeper(clock)
         self._recorder = Recorder(site.telemetry.window_s, control.stale_s + 1.5 * control.cycle_s)
         self._replanner = Replanner(site, planner if control.planner else None)
@@ -88,15 +97,14 @@ class Edge:
         """Read, decide, write, and only then attend to the disk, central and the planner."""
         snapshot = self._equipment.read()
         now_s, time = snapshot.now_s, self._take_schedules()
-        limit = self._limit(time)
         meter = self._controller.observe(snapshot)
-        closed = (
-            list(self._recorder.record(time.now.timestamp(), meter, _seconds(limit.until)))
-            if time.now
-            else []
-        )
+        declined, loan = self._why_declined(snapshot), self._take_leases(time, now_s, meter)
+        limit = self._limit(time, None if declined else loan)
         self._replanner.collect(now_s)
-        decision = self._controller.decide(limit, self._replanner.guidance(time.now), self._recorder.window)
+        guidance = self._replanner.guidance(time.now)
+        available_kw = self._controller.available_kw(guidance)
+        closed = self._record(time, limit, meter, None if declined else available_kw)
+        decision = self._controller.decide(limit, guidance, self._recorder.window)
         self._equipment.command(decision.commands, self._unattended_kw(time, limit))
 
         self._schedules.store(now_s)
@@ -111,7 +119,9 @@ class Edge:
         self._history.journal.mend(now_s)
         self._uplink.exchange(now_s)
         self._conditions.update((*decision.faults, *self._faults(time, limit, now_s)), now_s)
-        self._cycle = Cycle(time, limit, snapshot, meter, decision, self._conditions.faults)
+        unleased = None if limit.loan else declined or self._why_unleased(limit)
+        faults, reactive = self._conditions.faults, self._proof.report
+        self._cycle = Cycle(time, limit, snapshot, meter, decision, faults, available_kw, unleased, reactive)
         self._report(self._cycle)
 
     def stop(self) -> None:
@@ -121,9 +131,14 @@ class Edge:
             self._equipment.park(self._unattended_kw(time, self._limit(time)))
             for reading in self._recorder.close():
                 self._spool.add(reading, now_s)
-            self._uplink.close(
-                Status(site=self.site.site, state="offline", reason="stopped", at=time.now), now_s
+            farewell = Status(
+                site=self.site.site,
+                state="offline",
+                reason="stopped",
+                at=time.now,
+                reactive=self._proof.report,
             )
+            self._uplink.close(farewell, now_s)
         finally:
             self.abort()
 
@@ -163,6 +178,12 @@ class Edge:
             lambda: (newest := self._uplink.newest_offer) is not None and newest >= issued_at, timeout_s
         )
 
+    def wait_for_lease(self, issued_at: datetime, timeout_s: float) -> bool:
+        """As `wait_for_schedule`."""
+        return wait_until(
+            lambda: (newest := self._uplink.newest_lease) is not None and newest >= issued_at, timeout_s
+        )
+
     def wait_for_plan(self, timeout_s: float) -> bool:
         """Until any plan that was asked for is finished. The next step takes it up."""
         return wait_until(lambda: not self._replanner.busy, timeout_s)
@@ -182,15 +203,51 @@ class Edge:
 
     def _take_schedules(self) -> Time:
         time, before = self._read_time(), self._cycle and self._cycle.time
+        followed = self._schedules.current
         has_changed = before and _kind(before) != _kind(time)
         if has_changed and time.latest and (taken := self._schedules.reconsider(time.latest)):
             self._timekeeper.weigh(taken.issued_at, time)
         for offer in self._uplink.offers():
             if self._schedules.offer(offer, time.latest) and isinstance(offer, Schedule):
                 self._timekeeper.weigh(offer.issued_at, time)
+        if time.now and (current := self._schedules.current) and current is not followed:
+            self._leases.note_schedule(followed, current, time.now)
         return time
 
-    def _limit(self, time: Time) -> Limit:
+    def _take_leases(self, time: Time, now_s: float, meter: MeterReading | None) -> Loan | None:
+        for arrival in self._uplink.leases():
+            self._leases.offer(arrival, time.latest, now_s)
+        return self._leases.in_force(time.latest, now_s, meter.v_volts if meter else None)
+
+    def _why_declined(self, snapshot: Snapshot) -> str | None:
+        """Why the site neither asks for leases nor uses one."""
+        if self.site.control.dry_run:
+            return "this is a dry run"
+        if not self.site.control.leases:
+            return "control.leases is false"
+        if self._uplink.link.refused:
+            return "the broker's access rules do not allow leases"
+        worn = (name for name, reading in snapshot.converters.items() if reading.short_of_writes)
+        return next((f"{name} has no writes to spare" for name in worn), None)
+
+    def _why_unleased(self, limit: Limit) -> str:
+        if limit.on_fallback:
+            return "the site is on its fallback limit"
+        return (
+            f"the last one ended: {self._leases.ended}" if self._leases.ended else "central has lent nothing"
+        )
+
+    def _record(
+        self, time: Time, limit: Limit, meter: MeterReading | None, available_kw: float | None
+    ) -> list[Reading]:
+        if time.now is None:
+            return []
+        closed = list(self._recorder.record(time.now.timestamp(), meter, _seconds(limit.until), available_kw))
+        if limit.loan:
+            self._recorder.note_lease(limit.loan.polygon)
+        return closed
+
+    def _limit(self, time: Time, loan: Loan | None = None) -> Limit:
         schedule, control = self._schedules.current, self.site.control
         fallback_kw = fallback_export_kw(schedule, self.site.fallback.export_kw)
         if time.now is None:
@@ -198,10 +255,10 @@ class Edge:
             least_kw = min(unattended_export_kw(each, None, fallback_kw) for each in known)
             return fallback_limit(least_kw, "the clock is not set")
         lead_s = control.cycle_s + control.lead_s
-        limit = limit_in_force(schedule, time.now, fallback_kw, lead_s)
-        return (
-            limit.and_also(limit_in_force(schedule, time.rival, fallback_kw, lead_s)) if time.rival else limit
-        )
+        limit = limit_in_force(schedule, time.now, fallback_kw, lead_s, loan)
+        if time.rival:
+            return limit.and_also(limit_in_force(schedule, time.rival, fallback_kw, lead_s, loan))
+        return limit
 
     def _unattended_kw(self, time: Time, limit: Limit) -> float:
         if time.now is None:
@@ -236,6 +293,7 @@ class Edge:
             or self._history.journal.problem,
             State.SPOOL_FULL: spool.dropped and "the oldest unsent readings are being dropped",
             State.SCHEDULE_REFUSED: self._schedules.refused,
+            State.LEASE_REFUSED: self._leases.refused(now_s),
             State.PLANNER_FAILED: self._replanner.problem,
             State.DRY_RUN: self.site.control.dry_run and "no device is written to",
             State.FALLBACK: limit.on_fallback and limit.reason,
@@ -246,12 +304,17 @@ class Edge:
         state, reason = cycle.headline
         if window := self._recorder.window:
             window.state = min(state, State(window.state or state), key=rank)
-        news = (state, *((fault.state, fault.device) for fault in cycle.faults))
+        news = (state, cycle.reactive, *((fault.state, fault.device) for fault in cycle.faults))
         if news != self._announced:
             self._announced = news
             faults = tuple(str(fault)[:500] for fault in cycle.faults)
             status = Status(
-                site=self.site.site, state=state, reason=reason[:500], at=cycle.time.now, faults=faults
+                site=self.site.site,
+                state=state,
+                reason=reason[:500],
+                at=cycle.time.now,
+                faults=faults,
+                reactive=cycle.reactive,
             )
             self._uplink.send(Channel.STATUS, status)
 

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from gridfence_edge.control.limit import widened
 from gridfence_edge.control.window import Window
 from gridfence_edge.daemon.disk import Disk, Journal
 from gridfence_edge.devices import MeterReading
 from gridfence_edge.planning.job import Sample
 from gridfence_shared.messages import Reading
+from gridfence_shared.polygon import Polygon
 
 _HISTORY_STEP_S = 900
 _HISTORY_DAYS = 28
@@ -18,13 +20,19 @@ _INSTANT_S = 1e-3
 
 
 class Recorder:
-    """Windows end on multiples of their length, and wherever the limit changes."""
+    """Windows end on multiples of their length, and wherever the firm limit changes. A lease ends none."""
 
     def __init__(self, window_s: float, longest_gap_s: float) -> None:
         self._window_s, self._longest_gap_s = window_s, longest_gap_s
         self.window: Window | None = None
 
-    def record(self, now_s: float, sample: MeterReading | None, change_s: float | None) -> Iterator[Reading]:
+    def record(
+        self,
+        now_s: float,
+        sample: MeterReading | None,
+        change_s: float | None,
+        available_kw: float | None = None,
+    ) -> Iterator[Reading]:
         """Add a sample, and give the windows that it completes. The limit next changes at `change_s`."""
         if self.window and abs(now_s - self.window.reached_s) > self._longest_gap_s:
             yield from self.close()  # What was not measured is left as a gap.
@@ -32,12 +40,16 @@ class Recorder:
             return
         window = self.window or self._open(now_s)
         while now_s >= window.end_s - _INSTANT_S:
-            window.add(sample, window.end_s - window.reached_s)
+            window.add(sample, window.end_s - window.reached_s, available_kw)
             yield from self.close()
             window = self._open(window.end_s)
-        window.add(sample, max(now_s - window.reached_s, 0.0))
+        window.add(sample, max(now_s - window.reached_s, 0.0), available_kw)
         if change_s is not None and now_s < change_s < window.end_s:
             window.end_s = change_s
+
+    def note_lease(self, lent: Polygon) -> None:
+        if self.window:
+            self.window.lent = widened(lent, self.window.lent)
 
     def close(self) -> Iterator[Reading]:
         window, self.window = self.window, None

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from gridfence_edge.daemon.disk import Disk, describe
-from gridfence_shared.messages import Ack, MessageError, Schedule
+from gridfence_shared.messages import Ack, Lease, MessageError, Schedule
 
 log = logging.getLogger(__name__)
 
@@ -16,27 +16,31 @@ _FILE = "schedule.json"
 _RETRY_S = 10.0
 
 
-def refusal(offer: Schedule, held: Schedule | None, site: str) -> str | None:
+def refusal(offer: Schedule | Lease, held: Schedule | Lease | None, site: str) -> str | None:
     """Why `offer` can never replace `held`, or None."""
+    kind = type(offer).__name__.lower()
     if offer.site.casefold() != site.casefold():
         return f"it is for another site, {offer.site!r}"
     if held and offer.issued_at < held.issued_at:
-        return f"it is older than the schedule in force, which was issued at {held.issued_at.isoformat()}"
+        return f"it is older than the {kind} in force, which was issued at {held.issued_at.isoformat()}"
     if held and offer.issued_at == held.issued_at and offer.encode() != held.encode():
-        return "it differs from the schedule in force, but was not issued later"
+        return f"it differs from the {kind} in force, but was not issued later"
     return None
 
 
-def untimely(offer: Schedule, now: datetime | None) -> str | None:
+def untimely(offer: Schedule | Lease, now: datetime | None) -> str | None:
     """Why `offer` cannot be taken by this clock, or None. One from the future would block all that follow."""
     if now is None:
         return "the gateway's clock is not set"
-    clock = f"the gateway's clock reads {now.isoformat(timespec='seconds')}"
     if offer.issued_at > now + CLOCK_SLACK:
-        return f"it was issued in the future: {clock}"
-    if offer.envelopes and offer.envelopes[0].start > now + _LONGEST_WAIT:
-        return f"its first envelope is too far in the future: {clock}"
+        return f"it was issued in the future: {clock_reads(now)}"
+    if isinstance(offer, Schedule) and offer.envelopes and offer.envelopes[0].start > now + _LONGEST_WAIT:
+        return f"its first envelope is too far in the future: {clock_reads(now)}"
     return None
+
+
+def clock_reads(now: datetime) -> str:
+    return f"the gateway's clock reads {now.isoformat(timespec='seconds')}"
 
 
 class Schedules:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from gridfence_edge.control.settings import ControlSettings
 from gridfence_edge.daemon.edge import Edge
 from gridfence_edge.daemon.planners import ProcessPlanner
 from gridfence_edge.daemon.status import EdgeStatus
@@ -24,6 +25,7 @@ _SOCKET = "status.sock"
 _LONGEST_ADDRESS = 100  # Bytes. The kernel allows a socket's path little more.
 _FIRST_CONTACT_S = 0.3
 _LONGEST_SLEEP_S = 0.25
+_VOLTAGE_ANSWER_S = 10.0
 
 
 def run(site: SiteFile) -> None:
@@ -34,6 +36,7 @@ def run(site: SiteFile) -> None:
     with _sole_use(site.state_dir):
         edge = Edge(site, SystemClock(), ProcessPlanner(), threaded=True)
         log.info("%s: starting", site.site)
+        _warn_if_slow(site.control)
         edge.start()
         try:
             with _answering(site.state_dir, lambda: edge.status):
@@ -45,6 +48,17 @@ def run(site: SiteFile) -> None:
             notify("STOPPING=1")
             edge.stop()
             log.info("%s: stopped", site.site)
+
+
+def _warn_if_slow(control: ControlSettings) -> None:
+    answer_s = control.cycle_s + control.lead_s
+    if control.leases and not control.dry_run and answer_s > _VOLTAGE_ANSWER_S:
+        log.warning(
+            "cycle_s and lead_s add up to %g s, but a lease's voltage bound must be answered within %g s. "
+            "Shorten them, or set control.leases = false",
+            answer_s,
+            _VOLTAGE_ANSWER_S,
+        )
 
 
 def _loop(edge: Edge, stopping: Callable[[], bool]) -> None:

@@ -8,6 +8,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict
 
 from gridfence_edge.control.faults import Fault, State, rank
+from gridfence_shared.messages import ReactiveRange
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,12 @@ class DeviceStatus(_View):
     command_kvar: float | None = None
 
 
+class LeaseStatus(_View):
+    export_kw: float
+    """The most export that the lease and the envelope allow, at the best reactive power."""
+    left_s: float
+
+
 class EdgeStatus(_View):
     """What `gridfence edge SITE --status --json` prints."""
 
@@ -51,6 +58,10 @@ class EdgeStatus(_View):
     p_kw: float | None = None
     q_kvar: float | None = None
     curtailed: bool = False
+    available_kw: float | None = None
+    lease: LeaseStatus | None = None
+    no_lease_reason: str | None = None
+    reactive: ReactiveRange | None = None
     schedule_issued_at: datetime | None = None
     plan_made_at: datetime | None = None
     unsent_readings: int = 0

@@ -5,10 +5,13 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from datetime import datetime
+from functools import partial
 from typing import Protocol
 
+from gridfence_edge.daemon.leases import Arrival
 from gridfence_edge.daemon.spool import Spool, key
-from gridfence_shared.messages import Message, MessageError, Receipt, Schedule, Status, Telemetry
+from gridfence_shared.clock import Clock
+from gridfence_shared.messages import Lease, Message, MessageError, Receipt, Schedule, Status, Telemetry
 from gridfence_shared.mqtt import Incoming, Link, MqttSettings
 from gridfence_shared.topics import Channel, escape_site, topic
 
@@ -30,11 +33,14 @@ class Connection(Protocol):
     """What the gateway needs of `gridfence_shared.mqtt.Link`."""
 
     problem: str | None
+    refused: frozenset[str]
 
     @property
     def connected(self) -> bool: ...
 
-    def subscribe(self, topic_filter: str, handler: Callable[[Incoming], None]) -> None: ...
+    def subscribe(
+        self, topic_filter: str, handler: Callable[[Incoming], None], *, optional: bool = False
+    ) -> None: ...
 
     def publish(self, topic: str, payload: str, *, retain: bool = False) -> Delivery | None: ...
 
@@ -59,7 +65,9 @@ class Uplink:
         self._site, self._spool, self._resend_s = site, spool, resend_s
         self._offers: deque[Schedule | MessageError] = deque(maxlen=_INBOX)
         self._receipts: deque[Receipt] = deque(maxlen=_MOST_AWAITED)
+        self._arrivals: deque[Arrival] = deque(maxlen=_INBOX)
         self.newest_offer: datetime | None = None
+        self.newest_lease: datetime | None = None
         self._connections = self._connections_served = 0
         self._retained: dict[Channel, str] = {}
         self._in_flight: tuple[Delivery, list[int]] | None = None
@@ -72,6 +80,15 @@ class Uplink:
     def offers(self) -> Iterator[Schedule | MessageError]:
         for _ in range(len(self._offers)):
             yield self._offers.popleft()
+
+    def listen_for_leases(self, clock: Clock) -> None:
+        """A broker's access rules may be older than leases, and all else must then go on."""
+        handler = partial(self._on_lease, clock)
+        self.link.subscribe(topic(self._site, Channel.LEASE), handler, optional=True)
+
+    def leases(self) -> Iterator[Arrival]:
+        for _ in range(len(self._arrivals)):
+            yield self._arrivals.popleft()
 
     def send(self, channel: Channel, message: Message) -> Delivery | None:
         """While the link is down only the latest retained message waits. A lost ack is owed on redelivery."""
@@ -146,6 +163,18 @@ class Uplink:
             return
         self._offers.append(schedule)
         self.newest_offer = schedule.issued_at
+
+    def _on_lease(self, clock: Clock, message: Incoming) -> None:
+        if not message.payload:
+            return
+        received_s = clock.monotonic_s()
+        try:
+            lease = Lease.decode(bytes(message.payload))
+        except MessageError as error:
+            self._arrivals.append(Arrival(MessageError(str(error)), received_s))
+            return
+        self._arrivals.append(Arrival(lease, received_s, message.retain))
+        self.newest_lease = lease.issued_at
 
     def _on_receipt(self, message: Incoming) -> None:
         try:

@@ -56,6 +56,7 @@ class BatteryDriver:
             *self._bounds(soc, abilities.min_soc),
             obedient,
             self._reactive.judge(now_s),
+            converter.is_short_of_writes,
         )
         return self._reading
 

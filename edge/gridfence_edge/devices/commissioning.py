@@ -55,7 +55,7 @@ class Commissioning:
     ) -> None:
         """`converters` are the settings of the inverters and then the batteries, as `devices` has them."""
         assert devices.meter is not None
-        self._meter = devices.meter
+        self._meter, self._records = devices.meter, devices.records
         self._inverters = {inverter.name: inverter for inverter in devices.inverters}
         self._batteries = {battery.name: battery for battery in devices.batteries}
         self._drivers: dict[str, Inverter | Battery] = {**self._inverters, **self._batteries}
@@ -152,6 +152,8 @@ class Commissioning:
 
     def _check_reactive(self, name: str, reading: InverterReading | BatteryReading) -> Iterator[Check]:
         abilities = reading.abilities
+        if name in self._records:  # Its own settings may have been changed.
+            self._records[name].update(own_kvar=(0.0, 0.0))
         if not abilities.max_absorb_kvar:
             yield Check(name, "reactive sign", "skipped", "it has no reactive control of its own")
             return
@@ -168,9 +170,13 @@ class Commissioning:
             yield Check(name, "reactive sign", "unsure", "the meter does not measure reactive power")
             return
         signs = self._meter.signs[1], self._settings[name].reactive_positive
-        yield Check(
-            name, "reactive sign", *judge_reactive(step_kvar, moved["meter kvar"], moved.get("volts"), *signs)
-        )
+        result, detail = judge_reactive(step_kvar, moved["meter kvar"], moved.get("volts"), *signs)
+        if result != "unsure":
+            self._records[name].update(
+                follows_reactive=result == "pass",
+                reactive_kvar=(-abilities.max_absorb_kvar, abilities.max_inject_kvar),
+            )
+        yield Check(name, "reactive sign", result, detail)
 
     def _step(self, held: Values, name: str, start: float, step: float) -> dict[str, Change]:
         stages = []

@@ -62,6 +62,11 @@ class Converter:
             )
         return known
 
+    @property
+    def is_short_of_writes(self) -> bool:
+        wears = any(actuator.is_stored and actuator.sent is not None for actuator in self._actuators.values())
+        return wears and not self.writer.budget.has_spare
+
     def battery_kw(self) -> float | None:
         """The battery's own power, if the device measures it."""
         sample = self.sample

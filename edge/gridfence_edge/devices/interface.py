@@ -74,6 +74,7 @@ class InverterReading:
     asleep: bool = False
     obedient: bool = True  # False once measured power has stayed above the limit.
     q_obedient: bool = True
+    short_of_writes: bool = False  # Its setpoints wear its flash, and it has none to spare for leases.
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,6 +101,7 @@ class BatteryReading:
     empty: bool = False
     obedient: bool = True  # False once measured power has stayed away from the command without cause.
     q_obedient: bool = True
+    short_of_writes: bool = False
 
     @property
     def stored_kwh(self) -> float | None:

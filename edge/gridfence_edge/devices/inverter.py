@@ -14,6 +14,8 @@ from gridfence_edge.devices.settings import InverterSettings
 
 log = logging.getLogger(__name__)
 
+_OF_ONE_DEVICE = {"installer_limit": None, "parked_at": None, "follows_reactive": None, "own_kvar": (0, 0)}
+
 
 class InverterDriver:
     def __init__(self, converter: Converter, settings: InverterSettings, is_hybrid: bool) -> None:
@@ -56,6 +58,7 @@ class InverterDriver:
             asleep,
             self._obedience.judge(actuator, now_s, ac_kw, excess_kw, self._rated_kw),
             self._reactive.judge(now_s, asleep),
+            converter.is_short_of_writes,
         )
 
     def command(self, limit_kw: float, q_kvar: float | None = None, safe_kw: float = 0.0) -> float | None:
@@ -105,7 +108,7 @@ class InverterDriver:
     def _adopt(self, device: DeviceMap) -> None:
         record, serial_number = self._converter.record, device.identity.serial_number
         if serial_number and serial_number != record.memory.serial_number:
-            replaced = {"installer_limit": None, "parked_at": None} if record.memory.serial_number else {}
+            replaced = _OF_ONE_DEVICE if record.memory.serial_number else {}
             record.update(serial_number=serial_number, **replaced)
         actuator = self._converter.actuator("limit", device.limit, self._settings)
         if actuator is None:

@@ -3,7 +3,7 @@
 import json
 import logging
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -11,6 +11,8 @@ from gridfence_edge.devices.interface import InverterAbilities
 from gridfence_shared.files import refuse_later_format, write_text
 
 log = logging.getLogger(__name__)
+
+_Range = tuple[Annotated[float, Field(ge=-1e6, le=0)], Annotated[float, Field(ge=0, le=1e6)]]
 
 
 class Memory(BaseModel):
@@ -25,6 +27,9 @@ class Memory(BaseModel):
     parked_at: float | None = None  # The limit that a clean stop left behind.
     writes_left: float | None = None
     abilities: InverterAbilities | None = None
+    follows_reactive: bool | None = None  # None until a command has been seen to be followed, or not to be.
+    reactive_kvar: _Range = (0.0, 0.0)  # What it can be set to, by its own account.
+    own_kvar: _Range = (0.0, 0.0)  # What it has been seen to take by itself.
 
 
 class Record:

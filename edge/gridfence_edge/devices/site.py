@@ -1,7 +1,7 @@
 """The drivers of a whole site."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from gridfence_edge.devices.battery import BatteryDriver
@@ -36,6 +36,8 @@ class Devices:
     inverters: tuple[Inverter, ...]
     batteries: tuple[Battery, ...]
     transports: tuple[Transport, ...] = ()
+    records: Mapping[str, Record] = field(default_factory=dict)
+    """By name, for each device with an AC side of its own."""
 
     def close(self) -> None:
         for transport in self.transports:
@@ -90,6 +92,7 @@ def open_devices(
             for name, s in named_batteries
         ),
         tuple(links.values()),
+        {each.unit.name: each.record for each in converters.values()},
     )
     reversion.inverters = devices.inverters
     return devices

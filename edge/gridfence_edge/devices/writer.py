@@ -32,6 +32,11 @@ class WriteBudget:
         return self._size if saved is None else min(saved + refill, self._size)
 
     @property
+    def has_spare(self) -> bool:
+        """There is enough for leases too, which must never cost a site the use of its firm envelope."""
+        return self.left >= 0.75 * self._size
+
+    @property
     def is_low(self) -> bool:
         """What is left is kept for writes that make the site safer."""
         return self.left < self._size / 2

@@ -25,12 +25,13 @@ class MemoryLink:
         self._broker, self._on_connect = broker, on_connect
         self._handlers: dict[str, Handler] = {}
         self.problem: str | None = "cannot connect"
+        self.refused: frozenset[str] = frozenset()
 
     @property
     def connected(self) -> bool:
         return self.problem is None
 
-    def subscribe(self, topic_filter: str, handler: Handler) -> None:
+    def subscribe(self, topic_filter: str, handler: Handler, *, optional: bool = False) -> None:
         self._handlers[topic_filter] = handler
 
     def publish(self, topic: str, payload: str, *, retain: bool = False) -> _Delivered | None:
@@ -42,10 +43,10 @@ class MemoryLink:
             link.deliver(topic, payload)
         return _Delivered()
 
-    def deliver(self, topic: str, payload: str) -> None:
+    def deliver(self, topic: str, payload: str, *, retained: bool = False) -> None:
         if handler := self._handlers.get(topic):
             message = Incoming(topic=topic.encode())
-            message.payload = payload.encode()
+            message.payload, message.retain = payload.encode(), retained
             handler(message)
 
     def start(self) -> None:
@@ -53,7 +54,7 @@ class MemoryLink:
             self.problem = None
             self._broker.links.append(self)
             for topic, payload in list(self._broker.retained.items()):
-                self.deliver(topic, payload)
+                self.deliver(topic, payload, retained=True)
             self._on_connect()
 
     def stop(self) -> None:
