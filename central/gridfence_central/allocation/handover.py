@@ -15,6 +15,7 @@ from gridfence_central.allocation.checks import GUARD, NO_WORSE
 from gridfence_central.allocation.geometry import DECIMALS, as_polygons, as_region, box, gathered, support
 from gridfence_central.allocation.guarantee import Examination, Guarantee
 from gridfence_central.allocation.outline import cut_to_shares
+from gridfence_central.allocation.power_factor import within_power_factor
 from gridfence_central.allocation.result import IntervalAllocation
 from gridfence_central.allocation.rows import LEAST_ROOM, Rows
 from gridfence_central.allocation.search import Finding
@@ -78,7 +79,7 @@ def _beside_old(
             return *found, flags
     # What lies in both the old and the new polygon adds nothing to the old.
     overlaps = (new.intersection(before) or _ORIGIN for new, before in zip(wanted.polygons, old, strict=True))
-    return tuple(overlaps), inherited.worst, flags
+    return within_power_factor(tuple(overlaps), terms), inherited.worst, flags
 
 
 def _allowed_beside(allowed: Reals, reserved: Reals) -> Reals:
@@ -97,6 +98,7 @@ def _cut_until_safe(
 ) -> tuple[tuple[Polygon, ...], Finding] | None:
     region, polygons = as_region([polygon.vertices for polygon in wanted.polygons]), wanted.polygons
     cores, allowed = box(terms.core_low, terms.core_high), [rows.allowed for rows in checks]
+    may_slant = terms.reactive | terms.has_own_reactive  # Only a rectangle keeps its core when cut square.
     for attempt in range(_ATTEMPTS + 1):
         both = np.hstack([region, held])
         examination = guarantee.examine(both, allowed, may_stop=True)
@@ -111,8 +113,9 @@ def _cut_until_safe(
         for sites, gradient, room, *_ in areas:
             tiers = [each[sites] for each in (held, cores, region)]
             shares = _rationed_shares(gradient, room - LEAST_ROOM, tiers)
-            rings.append(cut_to_shares(region[sites], gradient, shares, terms.reactive[sites]))
+            rings.append(cut_to_shares(region[sites], gradient, shares, may_slant[sites]))
         polygons = as_polygons(np.round(gathered(rings, [area.sites for area in areas]), DECIMALS))
+        polygons = within_power_factor(polygons, terms)
         region = as_region([polygon.vertices for polygon in polygons])
     return None
 

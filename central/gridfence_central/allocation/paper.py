@@ -38,9 +38,9 @@ def paper_fractions(a: Complexes, rule: ShareRule) -> Reals:
 def find_optimum(a: Complexes, b: Reals, terms: Terms, method: Method) -> Optimum:
     """The solution of (4). Each site's point is a mix of the corners and edges of its bounds (27)."""
     p_kw = np.stack([terms.high.real, terms.low.real], axis=1)
-    ends = [(each * terms.reactive).T for each in terms.q_range_at(p_kw.T)]
-    kvar = np.abs(ends).max(axis=(0, 2))
-    points = np.hstack([p_kw + 1j * q_kvar for q_kvar in (0, *(ends if kvar.any() else ()))])
+    ends = np.array([terms.reach_low_kvar, terms.reach_high_kvar]) * terms.reactive
+    kvar = np.abs(ends).max(axis=0)
+    points = np.hstack([p_kw + 1j * q_kvar for q_kvar in (0, *(ends[:, :, None] if kvar.any() else ()))])
     gain_kw = points.real - _KVAR_COST * np.abs(points.imag)
     claims = Claims(points, gain_kw, 0j * kvar, 0 * kvar, terms.weight, np.outer(terms.high.real, _STEPS))
     own_use = _uncontrolled_use(a, terms).sum(axis=1)

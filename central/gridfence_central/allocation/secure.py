@@ -18,6 +18,8 @@ from gridfence_central.allocation.geometry import (
 )
 from gridfence_central.allocation.guarantee import Examination, Guarantee
 from gridfence_central.allocation.outline import binding_names, binding_rows, cut_to_shares
+from gridfence_central.allocation.own_reactive import own_reactive_flags
+from gridfence_central.allocation.power_factor import AT_THE_LIMIT, held_by_power_factor, within_power_factor
 from gridfence_central.allocation.programme import SolverError
 from gridfence_central.allocation.result import Certificate, IntervalAllocation
 from gridfence_central.allocation.rows import Rows
@@ -60,9 +62,13 @@ def allocate_securely(guarantee: Guarantee, terms: Terms, method: Method) -> Int
     cut = (kernel.core_low != terms.core_low) | (kernel.core_high != terms.core_high)
     if cut.any():
         flags += (f"cores shrunk: demand or firm export does not fit at {cut.sum()} of {len(cut)} sites",)
+    flags += own_reactive_flags(region, terms)
+    binding = _binding(checks, terms, region)
+    names = binding_names(binding, terms, limits.describe)
+    is_held = held_by_power_factor(kernel.targets[0], terms) & (binding >= 0)
     return IntervalAllocation(
         polygons,
-        binding_names(_binding(checks, terms, region), terms, limits.describe),
+        tuple(name + AT_THE_LIMIT if held else name for name, held in zip(names, is_held, strict=True)),
         tuple(np.minimum(terms.firm_export_kw, kernel.core_high.real).tolist()),
         certificate(limits, examination.worst, flags),
     )
@@ -82,8 +88,9 @@ def _certified(
 ) -> tuple[Kernel, tuple[Polygon, ...], Examination] | None:
     kernel, region = _best_kernel(checks, terms, method), None
     for attempt, spread in enumerate(_SPREAD_BEYOND_KERNEL):
-        rings = _connections(terms, kernel) if region is None else region
-        polygons = as_polygons(_vertices(checks, kernel, rings, terms, method, spread))
+        rings = _rings(terms, kernel, region)
+        vertices = _vertices(checks, kernel, rings, terms, method, spread)
+        polygons = within_power_factor(as_polygons(vertices), terms)
         region = as_region([polygon.vertices for polygon in polygons])
         examination = guarantee.examine(region, may_stop=True)
         if guarantee.accepts(examination):
@@ -135,11 +142,18 @@ def _next_kernel(
     return Kernel.joined([kernel for kernel, _ in chosen], [area.sites for area in areas])
 
 
-def _connections(terms: Terms, kernel: Kernel) -> Complexes:
-    """The most that each polygon may be. Without reactive control, a site has just its core's range of Q."""
-    low = np.where(terms.reactive, terms.low, terms.low.real + 1j * kernel.core_low.imag)
-    high = np.where(terms.reactive, terms.high, terms.high.real + 1j * kernel.core_high.imag)
-    return box(low, high)
+def _rings(terms: Terms, kernel: Kernel, last: Complexes | None) -> Complexes:
+    """The most that each polygon may be: its connection, or the `last` attempt.
+
+    Without reactive control it is a rectangle, which must not pass a tip that holds more Q than it does.
+    """
+    most_kw = np.where(kernel.ends[0, 0].imag < kernel.wide_low.imag, kernel.targets[0].real, terms.high.real)
+    low = np.where(terms.reactive, terms.low, terms.low.real + 1j * kernel.wide_low.imag)
+    high = np.where(terms.reactive, terms.high, most_kw + 1j * kernel.wide_high.imag)
+    if last is None:
+        return box(low, high)
+    afresh, others = np.flatnonzero(terms.has_own_reactive), np.flatnonzero(~terms.has_own_reactive)
+    return gathered([box(low, high)[afresh], last[others]], [afresh, others]) if len(afresh) else last
 
 
 def _vertices(
@@ -150,7 +164,7 @@ def _vertices(
     if not spread:
         return np.round(inner, DECIMALS)
     middle = (kernel.core_low + kernel.core_high) / 4 + kernel.targets.mean(axis=0) / 2
-    whole_q = middle.real + 1j * np.array([kernel.core_low.imag, kernel.core_high.imag])
+    whole_q = middle.real + 1j * np.array([kernel.wide_low.imag, kernel.wide_high.imag])
     centre = np.where(terms.reactive, middle, whole_q).T  # A site that cannot choose its Q needs all of it.
 
     def cut_area(area: Area, rings: Complexes) -> Complexes:

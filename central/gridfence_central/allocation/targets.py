@@ -13,6 +13,7 @@ import numpy as np
 from gridfence_central.allocation.areas import Area
 from gridfence_central.allocation.geometry import box, box_support, truncate, use
 from gridfence_central.allocation.lumped import programme_for
+from gridfence_central.allocation.own_reactive import OwnReactive
 from gridfence_central.allocation.programme import Capacity, Claims
 from gridfence_central.allocation.terms import Terms
 from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
@@ -38,6 +39,9 @@ class Kernel:
     """Export and perhaps import, by sites."""
     ends: Complexes
     """Each target is a range of Q. These are its lower ends and then its upper ends."""
+    wide_low: Complexes
+    wide_high: Complexes
+    """The core, with what is held at every real power of the Q that the devices take by themselves."""
 
     @classmethod
     def joined(cls, parts: Sequence["Kernel"], sites: Sequence[Indices]) -> "Kernel":
@@ -51,11 +55,12 @@ class Kernel:
 
     @property
     def region(self) -> Complexes:
-        return np.hstack([box(self.core_low, self.core_high), *self.ends.transpose(0, 2, 1)])
+        return np.hstack([box(self.wide_low, self.wide_high), *self.ends.transpose(0, 2, 1)])
 
     def scaled(self, factor: float) -> "Kernel":
-        low, high = (_scaled(corner, factor, factor) for corner in (self.core_low, self.core_high))
-        return Kernel(low, high, self.targets * factor, self.ends * factor)
+        corners = self.core_low, self.core_high, self.wide_low, self.wide_high
+        low, high, wide_low, wide_high = (_scaled(corner, factor, factor) for corner in corners)
+        return Kernel(low, high, self.targets * factor, self.ends * factor, wide_low, wide_high)
 
 
 def draw_back(area: Area, terms: Terms, method: Method, kernel: Kernel) -> Kernel:
@@ -83,6 +88,12 @@ def choose_kernel(
         full = paid.sum(axis=1) > for_cores
         low, high = _fitted_cores(gradient[full], for_cores[full], terms)
         paid = box_support(gradient, low, high)
+    core_low, core_high, own = low, high, None
+    if terms.has_own_reactive.any():
+        expected_kw = (terms.high.real / 2 if last is None else last.targets[0].real) - high.real
+        own = OwnReactive.fitted(gradient, np.maximum(room - paid.sum(axis=1), 0), terms, expected_kw)
+        low, high = low + 1j * own.low_kvar, high + 1j * own.high_kvar
+        paid = box_support(gradient, low, high)
     spare = np.maximum(room - paid.sum(axis=1), 0)
     if not terms.reactive.all():  # Such a site's target lies anywhere in its core's range of Q.
         paid -= ~terms.reactive * np.maximum(gradient.imag * low.imag, gradient.imag * high.imag)
@@ -102,8 +113,14 @@ def choose_kernel(
         _steps(most_kw - base_kw, None if around is None else around.real - base_kw, spread),
     )
     widening = np.abs(gradient.imag) * (method.corridor * terms.reactive).astype(np.float32)
+    for_export, paid_for_export = gradient + widening, paid
+    if own:
+        more = own.use_per_kw(gradient)
+        for_export, paid_for_export = for_export + more, paid + more * high.real.astype(more.dtype)
     capacity = Capacity(
-        np.hstack([gradient + widening, gradient - widening][:sides]), spare, np.tile(paid, sides)
+        np.hstack([for_export, gradient - widening][:sides]),
+        spare,
+        np.hstack([paid_for_export, paid][:sides]),
     )
     targets, tight = programme_for(claims, capacity).best_mix(method.objective, area.tight)
     targets = targets.reshape(sides, -1)
@@ -116,7 +133,9 @@ def choose_kernel(
         np.minimum(terms.high.imag, most_kvar),
     )
     q_kvar = np.where(terms.reactive, corridor, np.array([low.imag, high.imag])[:, None])
-    return Kernel(low, high, targets, targets.real + 1j * q_kvar), tight
+    if own:
+        q_kvar[0, 0] += own.further_kvar(targets[0].real - high.real)
+    return Kernel(core_low, core_high, targets, targets.real + 1j * q_kvar, low, high), tight
 
 
 def _q_range(terms: Terms, sides: int, p_kw: Reals) -> tuple[Reals, Reals]:

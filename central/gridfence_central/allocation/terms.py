@@ -69,6 +69,13 @@ class Terms:
     reach_low_kvar: Reals
     reach_high_kvar: Reals
     """A steered site can hold any Q between these, whatever its demand. Any other may be anywhere between."""
+    own_low_kvar: Reals
+    own_high_kvar: Reals
+    """How far beyond the core's Q the devices of a site that is not steered go by themselves."""
+
+    @property
+    def has_own_reactive(self) -> Mask:
+        return np.asarray(self.own_low_kvar < self.own_high_kvar)
 
     def q_range_at(self, p_kw: Reals) -> tuple[Reals, Reals]:
         """The reactive power that a vertex at this net export may have. The last axis is by site.
@@ -79,10 +86,11 @@ class Terms:
         return np.maximum(self.reach_low_kvar, least_kvar), np.minimum(self.reach_high_kvar, most_kvar)
 
     def power_factor_range_at(self, p_kw: Reals) -> tuple[Reals, Reals]:
-        """What the least power factor leaves to a vertex. The core's own range of Q is exempt."""
+        """What the least power factor leaves to a vertex. The Q that no one chooses is exempt."""
         is_limited = np.isfinite(self.kvar_per_kw)
         kvar = np.where(is_limited, np.where(is_limited, self.kvar_per_kw, 0) * np.abs(p_kw), np.inf)
-        return np.minimum(-kvar, self.core_low.imag), np.maximum(kvar, self.core_high.imag)
+        exempt = self.core_low.imag + self.own_low_kvar, self.core_high.imag + self.own_high_kvar
+        return np.minimum(-kvar, exempt[0]), np.maximum(kvar, exempt[1])
 
     def only(self, sites: Indices) -> "Terms":
         arrays: dict[str, Any] = {
@@ -101,10 +109,7 @@ def interval_terms(case: Case, energised: Mask, demand_kva: Complexes, bounds: R
     band = band + 1e-4 * (np.sign(band.real) + 1j * np.sign(band.imag))  # So that truncating cannot cut it.
     core_p = np.minimum(band.real, -sites.firm_import_kw), np.maximum(band.real, firm_kw)
     demand_q = np.minimum(band.imag, 0), np.maximum(band.imag, 0)
-    core_q = (
-        demand_q[0] + np.minimum(-sites.firm_kvar, np.where(devices.steered, 0, devices.min_kvar)),
-        demand_q[1] + np.maximum(sites.firm_kvar, np.where(devices.steered, 0, devices.max_kvar)),
-    )
+    core_q = demand_q[0] - sites.firm_kvar, demand_q[1] + sites.firm_kvar
     core_low, core_high = (
         truncate(p).clip(least_kw, most_kw) + 1j * truncate(q).clip(-kvar, kvar)
         for p, q in zip(core_p, core_q, strict=True)
@@ -119,10 +124,9 @@ def interval_terms(case: Case, energised: Mask, demand_kva: Complexes, bounds: R
     # The devices may first have to cancel the demand's Q. Those that cannot span its band cannot hold a Q.
     reach = devices.min_kvar + demand_q[1], devices.max_kvar + demand_q[0]
     steered = devices.steered & (reach[0] <= reach[1])
-    reach_low, reach_high = (
-        np.where(steered, truncate(end.clip(-kvar, kvar)), core.imag)
-        for end, core in zip(reach, (core_low, core_high), strict=True)
-    )
+    own = np.where(devices.steered, 0, [devices.min_kvar, devices.max_kvar])
+    unsteered = np.minimum(demand_q[0] + own[0], core_q[0]), np.maximum(demand_q[1] + own[1], core_q[1])
+    reach_low, reach_high = truncate(np.where(steered, reach, unsteered).clip(-kvar, kvar))
     with np.errstate(divide="ignore"):
         kvar_per_kw = np.sqrt(1 - sites.min_power_factor**2) / sites.min_power_factor
     return Terms(
@@ -139,6 +143,8 @@ def interval_terms(case: Case, energised: Mask, demand_kva: Complexes, bounds: R
         np.broadcast_to(kvar_per_kw, len(sites)),
         reach_low,
         reach_high,
+        np.where(steered, 0, reach_low - core_low.imag),
+        np.where(steered, 0, reach_high - core_high.imag),
     )
 
 

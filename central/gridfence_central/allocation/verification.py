@@ -13,13 +13,17 @@ from gridfence_central.allocation.choice import best_guarantee
 from gridfence_central.allocation.geometry import as_region
 from gridfence_central.allocation.guarantee import Examination, Guarantee
 from gridfence_central.allocation.limits import Limits
+from gridfence_central.allocation.power_factor import breaks_power_factor
 from gridfence_central.allocation.search import Finding
+from gridfence_central.allocation.terms import unbounded_terms
+from gridfence_central.network.arrays import Complexes
 from gridfence_central.study import Case, Window
 from gridfence_central.study.sites import choose_sites, possible_sites
 from gridfence_shared.config import did_you_mean
 from gridfence_shared.errors import InputError
 from gridfence_shared.messages import Schedule
 from gridfence_shared.polygon import Point
+from gridfence_shared.text import counted
 
 TOLERANCE = 1e-4
 """In stress: 0.0001 pu of voltage, or 0.1% of a rating."""
@@ -82,6 +86,8 @@ def verify(
             region = as_region(
                 [_points(*each, window.start) for each in zip(schedules, demand_kva, strict=True)]
             )
+            if case.sites.min_power_factor.any():
+                breaches += _poor_power_factors(case, forecast.demand_kva[0], schedules, window.start)
             overloaded += not guarantee.checks or bool((guarantee.inherited > 0).any())
             if guarantee.checks:
                 guarantee, examination = guarantee.judge(region)
@@ -141,6 +147,26 @@ def _origins_left_out(schedules: Sequence[Schedule]) -> Iterator[Breach]:
             if not envelope.polygon.contains((0, 0), _ORIGIN_KVA):
                 yield Breach(envelope.start, f"the envelope of {schedule.site} leaves out (0, 0)")
                 break
+
+
+def _poor_power_factors(
+    case: Case, demand_kva: Complexes, schedules: Sequence[Schedule], start: datetime
+) -> Iterator[Breach]:
+    """The vertex with the poorest power factor, of those that break their site's limit."""
+    envelopes = [schedule.envelope_at(start) for schedule in schedules]
+    region = as_region([each.vertices if each else [(0.0, 0.0)] for each in envelopes])
+    is_poor = breaks_power_factor(region, unbounded_terms(case, demand_kva))
+    if is_poor.any():
+        factors = np.where(is_poor, np.abs(np.cos(np.angle(region))), np.inf)
+        site, vertex = divmod(int(factors.argmin()), region.shape[1])
+        point, others = region[site, vertex], int(is_poor.any(axis=1).sum()) - 1
+        yield Breach(
+            start,
+            f"the envelope of {schedules[site].site} has a power factor of {factors[site, vertex]:.3f} at "
+            f"{point.real:g} kW and {point.imag:g} kvar, under its least of "
+            f"{case.sites.min_power_factor[site]:g}"
+            + (f" (and {counted(others, 'other site')})" if others else ""),
+        )
 
 
 def _breaches(guarantee: Guarantee, examination: Examination, start: datetime) -> Iterator[Breach]:

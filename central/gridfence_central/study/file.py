@@ -196,6 +196,16 @@ class Study(Section):
 
     _path: Path = PrivateAttr(Path("study"))
 
+    @model_validator(mode="after")
+    def _method_keeps_the_terms(self) -> Self:
+        terms = self.participants, *self.participants.site.values()
+        if self.allocation.method == "paper" and any(each.min_power_factor for each in terms):
+            raise ValueError(
+                "the paper's method cannot keep to participants.min_power_factor. "
+                'Leave that out, or set allocation.method = "secure"'
+            )
+        return self
+
     @property
     def path(self) -> Path:
         return self._path
