@@ -7,7 +7,7 @@ from datetime import timedelta
 import numpy as np
 
 from gridfence_central.allocation import Allocator
-from gridfence_central.live import LEASE_CYCLES, LiveAllocator, Measurement, SiteState
+from gridfence_central.live import LEASE_CYCLES, Later, LiveAllocator, Measurement, SiteState
 from gridfence_central.study import Window
 from gridfence_shared.polygon import Polygon
 
@@ -120,6 +120,9 @@ def run(case, conditions, firm, lends=True, report=None, behave=None):
         own = firm[second // interval_s][site]
         return Polygon.hull([v for each in (own, *leases) for v in each.vertices])
 
+    def outlasting(site, second):
+        return [each for at, each in issued[site] if (at + LEASE_CYCLES) * cycle_s > second]
+
     for cycle, first in enumerate(range(0, len(free_kva), cycle_s)):
         seconds = slice(first, first + cycle_s)
         for site in sites:
@@ -144,8 +147,12 @@ def run(case, conditions, firm, lends=True, report=None, behave=None):
             if measured := report(cycle, site, measured) if report else measured:
                 heard[site] = cycle + 1
             leases = [each for at, each in issued[site] if at > heard[site] - LEASE_CYCLES]
-            held = [each[site] for each in firm[now + 1 : last + 1]] + ([] if measured else leases)
-            states.append(SiteState(firm[now][site], held, measured, leases=leases))
+            held = [] if measured else leases
+            later = [
+                Later([firm[index][site], *held], outlasting(site, index * interval_s))
+                for index in range(now + 1, last + 1)
+            ]
+            states.append(SiteState(firm[now][site], held, measured, leases=leases, later=later))
         began_s = time.process_time()
         outcome = allocator.cycle(forecast.part(now, last - now + 1), states)
         record.cycle_cpu_s.append(time.process_time() - began_s)

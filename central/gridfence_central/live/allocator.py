@@ -1,6 +1,7 @@
 """One feeder's leases, cycle by cycle: estimate the state, choose targets, and certify them."""
 
 from collections.abc import Sequence
+from datetime import datetime
 
 import numpy as np
 
@@ -30,18 +31,18 @@ class LiveAllocator:
     def __init__(self, case: Case) -> None:
         self.case, self._energised = case, energised_sites(case)
         self._short_term_limits, self._model = Limits(short_term_case(case)), Model(case)
-        self._guarantees: dict[bytes, ShortTermGuarantee] = {}
+        self._guarantees: dict[tuple[datetime, bytes], ShortTermGuarantee] = {}
         self._voltmeters = Voltmeters(self._model.limits)
         self._means = Means(self._model.limits, case.study.live.cycle_s)
         self._availability = Availability(case.sites.max_export_kw)
-        self._lender = Lender(case.study.allocation.objective, len(self._model.limits))
+        self._lender = Lender(case.study.allocation.objective, len(case.sites), len(self._model.limits))
         self._lent = np.full((len(case.sites), 2), np.nan, complex)
         """The vertices that the last cycle added to each firm envelope."""
 
     def cycle(self, forecast: Forecast, sites: Sequence[SiteState]) -> Outcome:
         """`forecast` has the intervals that a new lease will overlap, starting with the present one."""
         with single_threaded():
-            return self._cycle(forecast, sites, Street.of(sites))
+            return self._cycle(forecast, sites, Street.of(sites, forecast.window.count))
 
     def _cycle(self, forecast: Forecast, sites: Sequence[SiteState], street: Street) -> Outcome:
         last, self._lent = self._lent, np.full_like(self._lent, np.nan)
@@ -60,10 +61,10 @@ class LiveAllocator:
         borrowers = Borrowers(
             asking, terms.only(asking), street.firm[asking], guesses_kw[asking], own_kvar[asking]
         )
-        self._lent, broken[Promise.SHORT_TERM_LIMITS] = self._lender.lend(
-            borrowers, last[asking, 0], street, rows, guarantees
-        )
-        changed = asking[(np.isfinite(self._lent) | np.isfinite(last))[asking, 0]]
+        had_loan = np.isfinite(last[:, 0]) & np.isin(np.arange(len(sites)), asking)
+        loans = self._lender.lend(borrowers, had_loan, street, rows, guarantees)
+        self._lent, broken[Promise.SHORT_TERM_LIMITS] = loans.vertices, loans.breach
+        changed = np.flatnonzero(loans.is_offered)
         return Outcome(
             {site: self._offer(site, sites[site].firm, self._lent[site]) for site in changed.tolist()},
             too_little,
@@ -73,14 +74,12 @@ class LiveAllocator:
 
     def _guarantees_for(self, forecast: Forecast, street: Street) -> list[ShortTermGuarantee]:
         known, self._guarantees = self._guarantees, {}
-        for index, inputs in enumerate(
-            zip(forecast.demand_kva, forecast.der_kva, forecast.source_pu, strict=True)
-        ):
-            key = b"".join(each.tobytes() for each in inputs)
-            found = known.get(key) or ShortTermGuarantee(
-                self._short_term_limits, forecast, index, street.firm
+        for index, start in enumerate(forecast.window.starts):
+            inputs = forecast.demand_kva[index], forecast.der_kva[index], forecast.source_pu[index]
+            key = start, b"".join(each.tobytes() for each in inputs)
+            self._guarantees[key] = known.get(key) or ShortTermGuarantee(
+                self._short_term_limits, forecast, index, street.holdings[index].lasting
             )
-            self._guarantees[key] = known[key] = found
         return list(self._guarantees.values())
 
     def _terms(self, forecast: Forecast, sites: Sequence[SiteState]) -> Terms:

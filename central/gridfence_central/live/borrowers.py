@@ -14,10 +14,9 @@ from gridfence_central.allocation.terms import Terms
 from gridfence_central.live.availability import WEIGHTS
 from gridfence_central.network.arrays import Complexes, Indices, Reals
 
-_P_STEP = 0.06
-"""Of the connection limit: how near the last target the closest options are."""
-_Q_STEP = 0.2
-"""Of the site's range of Q: the most that a target moves in a cycle, so that the tangents stay true."""
+LONGEST_STRIDE = 0.1 + 0.2j
+"""As parts of a site's export limit and of its range of Q. A longer move in Q would outrun the tangents."""
+_P_STEPS, _Q_STEPS = np.array([(p, q) for p in (-1, 0, 1) for q in (-1, 0, 1)]).T
 _LEAST_LOAN_KW = 0.01
 
 
@@ -41,16 +40,19 @@ class Borrowers:
     def want_more(self) -> bool:
         return bool((self._most_kw > self.tips.real + _LEAST_LOAN_KW).any())
 
-    def options(self, last: Complexes) -> Complexes:
-        """Sites by targets that are worth mixing: around the `last` ones, and out to what each could use."""
-        terms = self.terms
-        step_kw, step_kvar = _P_STEP * terms.high.real, _Q_STEP * (terms.high - terms.low).imag
-        most_kw = self._most_kw
-        p_kw = np.array([last.real - step_kw, last.real + step_kw, self.guesses_kw[:, 1], most_kw])
-        p_kw = p_kw.clip(np.minimum(self.tips.real, most_kw), most_kw)
-        q_kvar = (last.imag + np.outer([-1, 0, 1], step_kvar))[:, None].clip(*terms.q_range_at(p_kw))
-        options = (p_kw + 1j * q_kvar).reshape(-1, len(last)).T
-        return np.where((most_kw > self.tips.real)[:, None], options, self.tips[:, None])
+    def options(self, last: Complexes, stride: Complexes) -> Complexes:
+        """Sites by targets that are worth mixing: a `stride` around the `last`, and out to what each could use."""
+        terms, most_kw = self.terms, self._most_kw
+        step_kw, step_kvar = stride.real * terms.high.real, stride.imag * (terms.high - terms.low).imag
+        near_kw, near_kvar = (
+            last.real + np.outer(_P_STEPS, step_kw),
+            last.imag + np.outer(_Q_STEPS, step_kvar),
+        )
+        far_kw = np.array([self.guesses_kw[:, 1], most_kw]).repeat(2, axis=0)
+        far_kvar = last.imag - np.outer([0, 1, 0, 1], LONGEST_STRIDE.imag * (terms.high - terms.low).imag)
+        p_kw = np.vstack([near_kw, far_kw]).clip(np.minimum(self.tips.real, most_kw), most_kw)
+        options = p_kw + 1j * np.vstack([near_kvar, far_kvar]).clip(*terms.q_range_at(p_kw))
+        return np.where(most_kw > self.tips.real, options, self.tips).T
 
     def vertices(self, targets: Complexes) -> Complexes:
         """What targets (sites by options) add to the firm envelopes: two points each, alike if it steers."""

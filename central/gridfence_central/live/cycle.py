@@ -29,13 +29,20 @@ class Measurement(NamedTuple):
     """None for a site that is not to be offered a lease."""
 
 
+class Later(NamedTuple):
+    """A site's `held` and `leases` in a later interval. Its firm envelope there is among what is held."""
+
+    held: Sequence[Polygon]
+    leases: Sequence[Polygon] = ()
+
+
 @dataclass(frozen=True, slots=True)
 class SiteState:
     firm: Polygon
     """The firm envelope in force, after any curtailment. A lease contains it."""
     held: Sequence[Polygon] = ()
-    """Wherever else the site may be until a new lease expires: the firm envelopes that follow or that it has
-    not yet given up, and its last leases if it has been silent since."""
+    """Wherever else the site may be in this interval: firm envelopes that it has not yet given up, and its
+    last leases if it has been silent since."""
     measured: Measurement | None = None
     """None for a site that is silent."""
     export_cap_kw: float | None = None
@@ -44,6 +51,8 @@ class SiteState:
     """What its gateway has reported."""
     leases: Sequence[Polygon] = ()
     """Its unexpired leases. Unlike what is `held`, they run out before a new one does."""
+    later: Sequence[Later] = ()
+    """For each later interval that a new lease overlaps. One that is missing is taken to be like this one."""
 
 
 class Offer(NamedTuple):

@@ -2,58 +2,98 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from gridfence_central.allocation.geometry import support, use
 from gridfence_central.allocation.guarantee import Examination
 from gridfence_central.allocation.programme import SolverError
-from gridfence_central.live.borrowers import Borrowers
+from gridfence_central.live.borrowers import LONGEST_STRIDE, Borrowers
 from gridfence_central.live.means import MeanRows
 from gridfence_central.live.short_term import ShortTermGuarantee
-from gridfence_central.live.street import Street
+from gridfence_central.live.street import Holdings, Street
 from gridfence_central.live.targets import LinearRows, choose_targets
-from gridfence_central.network.arrays import Complexes, Reals
+from gridfence_central.network.arrays import Complexes, Mask, Reals
 from gridfence_central.study.file import Objective
 
 log = logging.getLogger(__name__)
 
 _MARGIN = 3e-4
 """Rows stop this much short of the short-term limits, so that the search seldom fails."""
-_HEADROOM = 1.5e-3
+_HEADROOM = 1e-3
 """What new leases alone leave free. Capacity moves between sites through it, while the old leases run out."""
 _SOLVES = 2
 _DRAWN_BACK = (0.9, 0.5)
+_SHORTEST_STRIDE = 0.1
+"""Of the longest."""
+
+
+class Loans(NamedTuple):
+    vertices: Complexes
+    """Sites by the two vertices that each is lent, or NaN."""
+    is_offered: Mask
+    """Those sites, and any whose last loan is taken back."""
+    breach: str | None
+    """What breaks promise 2 with nothing more lent."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Interval:
+    """One of those that a new lease overlaps."""
+
+    guarantee: ShortTermGuarantee
+    holdings: Holdings
+    firm: Complexes
+    """The present firm envelopes. A lease carries its own with it into a later interval."""
+
+    def with_leases(self, region: Complexes, is_offered: Mask, points: Complexes | None = None) -> Complexes:
+        offered = self.firm if points is None else np.hstack([self.firm, points])
+        return np.hstack(
+            [region, np.where(is_offered[:, None] & np.isfinite(offered), offered, region[:, :1])]
+        )
 
 
 class Lender:
-    def __init__(self, objective: Objective, limit_count: int) -> None:
+    def __init__(self, objective: Objective, site_count: int, limit_count: int) -> None:
         self._objective = objective
         self._was_tight = np.zeros((3, limit_count), bool)
         """For the means, for new leases alone, and for old and new together."""
+        self._targets, self._moves = np.full(site_count, np.nan, complex), np.zeros(site_count, complex)
+        self._strides = np.full(site_count, LONGEST_STRIDE)
 
     def lend(
         self,
         borrowers: Borrowers,
-        last: Complexes,
+        had_loan: Mask,
         street: Street,
         means: MeanRows,
         guarantees: Sequence[ShortTermGuarantee],
-    ) -> tuple[Complexes, str | None]:
-        """Sites by the two vertices that each is lent, or NaN; and what breaks promise 2 even with none."""
-        unavoidable: list[Examination | None] = [None] * len(guarantees)
-        breach = None
-        for lent in self._proposals(borrowers, last, street, means, guarantees):
-            region = np.hstack([street.everything, np.where(np.isnan(lent), street.firm[:, :1], lent)])
+    ) -> Loans:
+        intervals = [_Interval(*each, street.firm) for each in zip(guarantees, street.holdings, strict=True)]
+        last = np.where(had_loan[borrowers.sites], self._targets[borrowers.sites], borrowers.tips)
+        unavoidable: Sequence[Examination | None] = [None] * len(intervals)
+        vertices, breach = np.full((len(had_loan), 2), np.nan, complex), None
+        for targets in self._proposals(borrowers, last, street, means, intervals):
+            vertices[borrowers.sites] = borrowers.lent(targets)
+            is_offered = had_loan | np.isfinite(vertices[:, 0])
+            if not (is_offered.any() or street.has_leases):
+                break
             if all(
-                each.certifies(region, found) for each, found in zip(guarantees, unavoidable, strict=True)
+                each.guarantee.certifies(
+                    each.with_leases(each.holdings.everything, is_offered, vertices), found
+                )
+                for each, found in zip(intervals, unavoidable, strict=True)
             ):
-                return lent, breach
+                self._note_move(borrowers, last, targets)
+                return Loans(vertices, is_offered, breach)
             if not any(unavoidable):
-                examined = [each.examine(street.everything) for each in guarantees]
+                unavoidable = examined = [
+                    each.guarantee.examine(each.holdings.everything) for each in intervals
+                ]
                 breach = next(filter(None, map(ShortTermGuarantee.breach, guarantees, examined)), None)
-                unavoidable = list(examined)
-        return _nothing(street), breach
+        return Loans(np.full_like(vertices, np.nan), np.zeros_like(had_loan), breach)
 
     def _proposals(
         self,
@@ -61,31 +101,24 @@ class Lender:
         last: Complexes,
         street: Street,
         means: MeanRows,
-        guarantees: Sequence[ShortTermGuarantee],
+        intervals: Sequence[_Interval],
     ) -> Iterator[Complexes]:
         """Each failed certification has left a row behind by the time the next is asked for."""
-
-        def for_all_sites(targets: Complexes) -> Complexes:
-            lent = _nothing(street)
-            lent[borrowers.sites] = borrowers.lent(targets)
-            return lent
-
-        if not borrowers.want_more:
-            yield _nothing(street)
-            return
-        options = borrowers.options(np.where(np.isnan(last), borrowers.tips, last))
-        reach = np.repeat(street.firm[:, :1], options.shape[1], axis=1)
-        reach[borrowers.sites] = options
-        for each in guarantees:
-            each.follow(street.everything, np.hstack([street.everything, reach]))
-        try:
-            for _ in range(_SOLVES):
-                yield for_all_sites(targets := self._solve(borrowers, options, street, means, guarantees))
-        except SolverError as error:
-            log.warning("the programme for leases was not solved: %s", error)
-            return
-        for part in _DRAWN_BACK:
-            yield for_all_sites(borrowers.tips + part * (targets - borrowers.tips))
+        if borrowers.want_more:
+            options = borrowers.options(last, self._strides[borrowers.sites])
+            reach = np.full((len(street.firm), options.shape[1]), np.nan, complex)
+            reach[borrowers.sites] = options
+            asks = np.isfinite(reach[:, 0])
+            for each in intervals:
+                held = each.holdings.everything
+                each.guarantee.follow(each.with_leases(held, asks), each.with_leases(held, asks, reach))
+            try:
+                for _ in range(_SOLVES):
+                    yield (targets := self._solve(borrowers, options, street, means, intervals))
+                yield from (borrowers.tips + part * (targets - borrowers.tips) for part in _DRAWN_BACK)
+            except SolverError as error:
+                log.warning("the programme for leases was not solved: %s", error)
+        yield borrowers.tips
 
     def _solve(
         self,
@@ -93,38 +126,42 @@ class Lender:
         options: Complexes,
         street: Street,
         means: MeanRows,
-        guarantees: Sequence[ShortTermGuarantee],
+        intervals: Sequence[_Interval],
     ) -> Complexes:
         sites = borrowers.sites
-        gradient, room, limit = map(np.concatenate, zip(*(each.rows for each in guarantees), strict=True))
-        room = room - _MARGIN - means.drift[limit]
-
-        def beside(region: Complexes, room: Reals) -> LinearRows:
-            paid = support(gradient, region)
-            return LinearRows(gradient[:, sites], room - paid.sum(axis=1), paid[:, sites])
-
-        alone = street.everything.copy()
-        alone[sites, street.lasting.shape[1] :] = street.firm[sites, :1]
         on_means = means.gradient[:, sites]
         paid = use(on_means, borrowers.expected_kva(borrowers.tips[:, None])[:, 0])
         gained = (paid - use(on_means, street.kva[sites])).sum(axis=1)
-        each_limit = means.limit, limit, limit
+        rows, limits, kinds = [LinearRows(on_means, means.room - gained, paid)], [means.limit], [0]
+        asks = np.isin(np.arange(len(street.firm)), sites)
+        for each in intervals:
+            gradient, room, limit = each.guarantee.rows
+            lasting, everything = each.holdings
+            alone = everything.copy()
+            alone[sites, lasting.shape[1] :] = lasting[sites, :1]
+            for kind, region, spare in ((1, alone, _HEADROOM), (2, everything, 0.0)):
+                paid = support(gradient, each.with_leases(region, asks))
+                left = room - _MARGIN - spare - means.drift[limit] - paid.sum(axis=1)
+                rows.append(LinearRows(gradient[:, sites], left, paid[:, sites]))
+                limits.append(limit)
+                kinds.append(kind)
+        kind, limit = np.repeat(kinds, [len(each) for each in limits]), np.concatenate(limits)
         targets, tight = choose_targets(
-            borrowers,
-            options,
-            [
-                LinearRows(on_means, means.room - gained, paid),
-                beside(alone, room - _HEADROOM),
-                beside(street.everything, room),
-            ],
-            self._objective,
-            np.concatenate([was[each] for was, each in zip(self._was_tight, each_limit, strict=True)]),
+            borrowers, options, rows, self._objective, self._was_tight[kind, limit]
         )
-        kind = np.arange(3).repeat([len(each) for each in each_limit])
         self._was_tight[:] = False
-        self._was_tight[kind[tight], np.concatenate(each_limit)[tight]] = True
+        self._was_tight[kind[tight], limit[tight]] = True
         return targets
 
-
-def _nothing(street: Street) -> Complexes:
-    return np.full((len(street.firm), 2), np.nan, complex)
+    def _note_move(self, borrowers: Borrowers, last: Complexes, targets: Complexes) -> None:
+        """A target that turns back has overshot, so its stride shortens. One that keeps on lengthens it."""
+        sites, longest = borrowers.sites, np.array([LONGEST_STRIDE.real, LONGEST_STRIDE.imag])
+        moves, before, strides = (
+            np.column_stack([each.real, each.imag])
+            for each in (targets - last, self._moves[sites], self._strides[sites])
+        )
+        strides = (strides * np.where(moves * before > 1e-6, 1.5, 0.5)).clip(
+            _SHORTEST_STRIDE * longest, longest
+        )
+        self._strides[sites] = strides @ np.array([1, 1j])
+        self._targets[sites], self._moves[sites] = targets, targets - last

@@ -7,6 +7,7 @@ import numpy as np
 
 from gridfence_central.allocation.certificates import flag_worst
 from gridfence_central.allocation.checks import NO_WORSE
+from gridfence_central.allocation.geometry import support
 from gridfence_central.allocation.guarantee import Examination, Guarantee
 from gridfence_central.allocation.limits import Limits
 from gridfence_central.allocation.rows import Rows
@@ -15,6 +16,7 @@ from gridfence_central.network.regulation import Aims
 from gridfence_central.study import Case, Forecast
 
 _HAIR = 2e-5
+_MOST_SPARE = 4e-3
 
 
 def short_term_case(case: Case) -> Case:
@@ -40,10 +42,12 @@ class ShortTermGuarantee:
     """The short-term limits in one interval. Its rows follow the worst corners from cycle to cycle."""
 
     def __init__(self, limits: Limits, forecast: Forecast, index: int, firm: Complexes) -> None:
-        self._guarantee = Guarantee(limits, forecast, index)
+        self._limits, self._guarantee = limits, Guarantee(limits, forecast, index)
         if self._guarantee.checks and limits.case.feeder.regulated:
             self._guarantee = self._guarantee.judge(firm)[0]
         self._rows = [Rows(check.situation, check.allowed) for check in self._guarantee.checks]
+        self._spare = np.zeros(len(limits))
+        """By limit: how much more room the last search found than the rows had promised."""
 
     @property
     def converged(self) -> bool:
@@ -58,7 +62,8 @@ class ShortTermGuarantee:
     @property
     def rows(self) -> CornerRows:
         parts = [(rows.whole_gradient(), rows.room, rows.limit) for rows in self._rows]
-        return CornerRows._make(map(np.concatenate, zip(*parts, strict=True)))
+        gradient, room, limit = map(np.concatenate, zip(*parts, strict=True))
+        return CornerRows(gradient, room + self._spare[limit], limit)
 
     def follow(self, region: Complexes, reach: Complexes) -> None:
         """Take tangents at the worst corners of `region`, to the limits that `reach` might break."""
@@ -75,7 +80,9 @@ class ShortTermGuarantee:
             allowed = [np.maximum(bar, finding.stress + _HAIR) for bar, finding in found]
         examination = self._guarantee.examine(region, allowed, may_stop=True)
         if self._guarantee.accepts(examination, allowed, unavoidable):
+            self._learn_spare(region, examination)
             return True
+        self._spare[:] = 0
         for rows, finding in zip(self._rows, examination.findings, strict=True):
             rows.cut_off(finding, overshoot=0.1)
         return False
@@ -92,3 +99,15 @@ class ShortTermGuarantee:
             self._guarantee.limits, found.worst.stress, is_over, "what the sites hold can break"
         )
         return flags[0] if flags else None
+
+    def _learn_spare(self, region: Complexes, found: Examination) -> None:
+        """Rows are cautious about curvature. The search is exact only at each kind's extreme."""
+        self._spare[:] = 0
+        gradient, room, limit = self.rows
+        predicted = support(gradient, region).sum(axis=1) - room
+        each = [
+            finding.stress - rows.allowed for finding, rows in zip(found.findings, self._rows, strict=True)
+        ]
+        for kind in self._limits.kinds:
+            if len(own := predicted[(kind.start <= limit) & (limit < kind.stop)]):
+                self._spare[kind] = np.clip(own.max() - np.max(each, axis=0)[kind].max(), 0, _MOST_SPARE)

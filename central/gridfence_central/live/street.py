@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from gridfence_central.allocation.geometry import as_region, support, use
-from gridfence_central.live.cycle import Measurement, SiteState
+from gridfence_central.live.cycle import Later, Measurement, SiteState
 from gridfence_central.network.arrays import Complexes, Mask, Reals
 
 _SILENT = Measurement(np.nan, np.nan)
@@ -15,15 +17,22 @@ _STRAY_KVA, _STRAY_PART = 0.3, 0.05
 """How far a site's mean may lie outside all that it holds before it is taken to be out of control."""
 
 
+class Holdings(NamedTuple):
+    """Where the sites may be in one interval, as a row of points for each."""
+
+    lasting: Complexes
+    """For as long as a new lease lasts."""
+    everything: Complexes
+    """That, followed by their unexpired leases."""
+
+
 @dataclass(frozen=True, eq=False)
 class Street:
     """Each array has an entry, or a row of points, for each site."""
 
     firm: Complexes
-    lasting: Complexes
-    """Where the site may be for as long as a new lease lasts."""
-    everything: Complexes
-    """That, and its unexpired leases."""
+    holdings: Sequence[Holdings]
+    """In the present interval, and in each later one that a new lease overlaps."""
     kva: Complexes
     volts: Reals
     available_kw: Reals
@@ -32,20 +41,27 @@ class Street:
     """It exports beyond all that it holds, so it is taken to hold the point where it is."""
 
     @classmethod
-    def of(cls, sites: Sequence[SiteState]) -> "Street":
+    def of(cls, sites: Sequence[SiteState], interval_count: int) -> "Street":
         p_kw, q_kvar, volts, available_kw = np.array([each.measured or _SILENT for each in sites], float).T
         kva, firm = p_kw + 1j * q_kvar, as_region([each.firm.vertices for each in sites])
-        held, leased = (
-            as_region(
-                [_beyond(site, [v for each in getattr(site, name) for v in each.vertices]) for site in sites]
-            )
-            for name in ("held", "leases")
+        present = [Later((each.firm, *each.held), each.leases) for each in sites]
+        by_site = (
+            [now, *each.later, *[now] * interval_count] for each, now in zip(sites, present, strict=True)
         )
+        regions = [_regions(each) for each in islice(zip(*by_site, strict=False), interval_count)]
         sides = np.tile(_EXPORT_SIDES[:, None], len(sites))
-        outside_kva = (use(sides, kva) - support(sides, np.hstack([firm, held, leased]))).max(axis=0)
+        outside_kva = (use(sides, kva) - support(sides, np.hstack(regions[0]))).max(axis=0)
         is_astray = (p_kw > _STRAY_KVA) & (outside_kva > _STRAY_KVA + _STRAY_PART * np.abs(kva))
-        lasting = np.hstack([firm, held, np.where(is_astray, kva, firm[:, 0])[:, None]])
-        return cls(firm, lasting, np.hstack([lasting, leased]), kva, volts, available_kw, is_astray)
+        holdings = []
+        for held, leased in regions:
+            lasting = np.column_stack([held, np.where(is_astray, kva, held[:, 0])])
+            holdings.append(Holdings(lasting, np.hstack([lasting, leased])))
+        return cls(firm, holdings, kva, volts, available_kw, is_astray)
+
+    @property
+    def everything(self) -> Complexes:
+        """In the present interval."""
+        return self.holdings[0].everything
 
     @property
     def is_silent(self) -> Mask:
@@ -67,6 +83,13 @@ class Street:
         return np.asarray(region.real.max(axis=1) > self.firm.real.max(axis=1) + _STRAY_KVA)
 
 
-def _beyond(site: SiteState, points: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
-    """The points that the firm envelope lacks. Most of a lease's are the firm envelope's own."""
-    return sorted(set(points).difference(site.firm.vertices)) or [site.firm.vertices[0]]
+def _regions(sites: Sequence[Later]) -> tuple[Complexes, Complexes]:
+    """What is held, and what leases add to it. Most of a lease's vertices are its firm envelope's."""
+    held = [
+        dict.fromkeys(v for each in site.held for v in each.vertices) or {(0.0, 0.0): None} for site in sites
+    ]
+    leased = [
+        list(dict.fromkeys(v for each in site.leases for v in each.vertices if v not in own)) or list(own)[:1]
+        for site, own in zip(sites, held, strict=True)
+    ]
+    return as_region([list(each) for each in held]), as_region(leased)
