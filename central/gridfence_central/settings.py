@@ -58,6 +58,9 @@ class DispatchSettings(Section):
     ack_timeout_s: float = Field(60, gt=0, le=_DAY_S)
     retry_s: float = Field(60, gt=0, le=_DAY_S)
     lease_s: float = Field(30, ge=1, le=3600)
+    """How long an allocator owns a feeder without renewing its claim. It has no bearing on sites' leases."""
+    readings_wait_s: float = Field(2.5, ge=0, le=300)
+    """How long a live cycle waits for readings that are late. It never waits more than half a cycle."""
     workers: int | None = Field(None, ge=1)
     scheduler: str | None = Field(None, min_length=1)
     """The address of a Dask scheduler, to allocate on a cluster."""
@@ -107,11 +110,13 @@ class RetentionSettings(Section):
     runs_days: Days = 35
     envelopes_days: Days = 120
     history_days: Days = 730
+    leases_days: Days | None = None
+    """As long as readings, unless this is set."""
 
     @model_validator(mode="after")
     def _readings_go_first(self) -> Self:
-        for key in ("envelopes_days", "history_days"):
-            if getattr(self, key) < self.readings_days:
+        for key in ("envelopes_days", "history_days", "leases_days"):
+            if (getattr(self, key) or self.readings_days) < self.readings_days:
                 raise ValueError(f"{key} is less than readings_days. Raise it")
         return self
 
@@ -120,7 +125,7 @@ class Settings(Section):
     format: Literal[1] = 1
     database: str = Field("sqlite:///central.db", validate_default=True, repr=False)
     instance: Identifier = "central"
-    """Names this process to the broker and in leases. No two running processes may share it."""
+    """Names this process to the broker and as the owner of feeders. No two running processes may share it."""
     roles: frozenset[Role] = Field(frozenset(Role), min_length=1)
     http: HttpSettings = HttpSettings()
     mqtt: MqttSettings = MqttSettings()

@@ -90,6 +90,8 @@ class Link:
         self._optional: set[str] = set()
         self.refused: frozenset[str] = frozenset()
         """The optional subscriptions that the broker has refused."""
+        self._awaited: dict[str, threading.Event] = {}
+        self._optional_mids: set[int | None] = set()
         self._ready = threading.Event()
         self._connected_s = math.inf
         self._tls_alert: str | None = None
@@ -139,6 +141,21 @@ class Link:
             self._optional.add(self._filters[-1])
         self._client.message_callback_add(topic_filter, lambda _c, _u, message: _guarded(handler, message))
 
+    def listen_once(self, topic_filter: str) -> threading.Event:
+        """An event that is set once any such message has come on the present connection.
+
+        The subscription then ends. A broker that refuses it does not take the link down.
+        """
+        heard = self._awaited[topic_filter] = threading.Event()
+
+        def note(client: paho.Client, _userdata: Any, _message: Incoming) -> None:
+            if not heard.is_set():
+                heard.set()
+                client.unsubscribe(topic_filter)
+
+        self._client.message_callback_add(topic_filter, note)
+        return heard
+
     def otherwise(self, handler: Callable[[Incoming], None]) -> None:
         """For messages that no filter matches: a persistent session keeps the subscriptions of its past."""
         self._client.on_message = lambda _c, _u, message: _guarded(handler, message)
@@ -177,12 +194,19 @@ class Link:
         self._connected_s = time.monotonic()  # The clock with which paho stamps messages.
         if reason.is_failure:
             self._go_down(f"refused: {reason}")
-        elif self._filters:
+            return
+        self._optional_mids.clear()
+        for topic_filter, heard in self._awaited.items():
+            heard.clear()
+            self._optional_mids.add(client.subscribe(topic_filter, qos=0)[1])
+        if self._filters:
             client.subscribe([(topic_filter, 1) for topic_filter in self._filters])
         else:
             self._become_ready()
 
-    def _on_subscribe(self, _c: paho.Client, _u: Any, _m: int, reasons: list[ReasonCode], _p: Any) -> None:
+    def _on_subscribe(self, _c: paho.Client, _u: Any, mid: int, reasons: list[ReasonCode], _p: Any) -> None:
+        if mid in self._optional_mids:
+            return
         answers = zip(self._filters, reasons, strict=False)
         self.refused = frozenset(topic_filter for topic_filter, reason in answers if reason.is_failure)
         if self.refused - self._optional:

@@ -6,8 +6,9 @@ import pytest
 from sqlalchemy import select
 
 from gridfence_central.compliance.ledger import record_readings
-from gridfence_central.dispatch import issuing
+from gridfence_central.dispatch import issuing, leasing
 from gridfence_central.dispatch.holdings import Grant, Room
+from gridfence_central.live import Offer
 from gridfence_central.settings import ComplianceSettings, Settings
 from gridfence_central.store import schema
 from gridfence_central.store.fleet import Connected, lock_sites, register_feeder
@@ -63,6 +64,17 @@ def issue(store, rooms, now=NOON, rules=RULES):
     with store.write() as connection:
         sites = lock_sites(connection, schema.sites.c.name.in_(rooms))
         issuing.issue(connection, sites, {site.id: rooms[site.name] for site in sites}, rules, now)
+
+
+def lease(store, regions, now=NOON, minutes=3, rules=RULES):
+    """`regions` holds a polygon for each site name, or a number for `box` of it."""
+    with store.write() as connection:
+        sites = lock_sites(connection, schema.sites.c.name.in_(regions))
+        polygons = {name: p if isinstance(p, Polygon) else box(p) for name, p in regions.items()}
+        offers = {
+            site.id: (Offer(polygons[site.name], 253.0, None), now + minutes * MINUTE) for site in sites
+        }
+        leasing.issue_leases(connection, sites, offers, rules, now)
 
 
 def report(store, readings, now=NOON, rules=RULES):

@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 
-from gridfence_shared.messages import Ack, Receipt, Schedule, Telemetry
+from gridfence_shared.messages import Ack, Lease, Receipt, Schedule, Telemetry
 from gridfence_shared.mqtt import Link
 from gridfence_shared.topics import Channel, every_site, parse_topic, topic
 from tests.support.processes import wait_until
@@ -57,9 +57,11 @@ class Gateways:
     def __init__(self, mqtt, client_id="gateways"):
         self.schedules = defaultdict(list)
         self.receipts = defaultdict(list)
+        self.leases = defaultdict(list)
         self.link = Link(mqtt, client_id, max_queued=50_000)
         self.link.subscribe(every_site(Channel.ENVELOPES), self._on_schedule)
         self.link.subscribe(every_site(Channel.RECEIPT), self._on_receipt)
+        self.link.subscribe(every_site(Channel.LEASE), self._on_lease)
 
     def __enter__(self):
         self.link.start()
@@ -91,6 +93,9 @@ class Gateways:
 
     def _on_schedule(self, message):
         self.schedules[parse_topic(message.topic)[0]].append(Schedule.decode(message.payload))
+
+    def _on_lease(self, message):
+        self.leases[parse_topic(message.topic)[0]].append(Lease.decode(message.payload))
 
     def _on_receipt(self, message):
         self.receipts[parse_topic(message.topic)[0]].extend(Receipt.decode(message.payload).starts)

@@ -78,12 +78,23 @@ def run_audit(
     ]
     if not sites:
         known = enrolments[min(by_site)]
-        cause = (
-            f"{_period(start, end)} is to be audited, but envelopes cover {_period(known.start, known.end)}"
-        )
+        kept = "envelopes and leases" if known.leases_pruned else "envelopes"
+        cause = f"{_period(start, end)} is to be audited, but {kept} cover {_period(known.start, known.end)}"
         raise InputError(matched[0].table.path, cause, "Give meter data and envelopes for the same period.")
     unmetered = sorted(enrolments.keys() - {audit.site for audit in sites})
-    return Audit(sites, unmatched, unmetered, _notes(by_site))
+    return Audit(
+        sites, unmatched, unmetered, _pruned([enrolments[site] for site in by_site], start) + _notes(by_site)
+    )
+
+
+def _pruned(enrolments: Sequence[Enrolment], start: datetime) -> list[str]:
+    """Against firm envelopes alone, leased export would look like a breach."""
+    if not (starts := [each.start for each in enrolments if each.leases_pruned and each.start > start]):
+        return []
+    return [
+        f"Sites audited only from where their leases are still kept: {len(starts):,}, the latest from"
+        f" {iso_utc(max(starts))}. Raise retention.leases_days to audit further back in future."
+    ]
 
 
 def _match(
@@ -121,7 +132,8 @@ def _audit_site(
     # The intervals at each end of the period may reach beyond it.
     since, until = start - MAX_WINDOW, end + MAX_WINDOW
     timeline = records.timeline(site, since - timedelta(seconds=rules.grace_s), until)
-    judged = [each for each in judge_meters(meters, start, end, timeline, rules) if each.end <= enrolment.end]
+    metered = judge_meters(meters, start, end, timeline, rules, records.leases(site, since, until))
+    judged = [each for each in metered if enrolment.start <= each.start and each.end <= enrolment.end]
     reports = records.reports(site, since, until)
     disagreements, compared_s = compare(judged, reports, rules) if reports else ([], None)
     events = join_events(judged, rules.event_gap_s)

@@ -6,7 +6,7 @@ from datetime import datetime
 
 import numpy as np
 
-from gridfence_central.compliance import Allowance, Judged, judge
+from gridfence_central.compliance import Allowance, Judged, Leased, judge
 from gridfence_central.settings import ComplianceSettings
 from gridfence_shared.meters import Meter
 
@@ -25,17 +25,23 @@ def judge_meters(
     end: datetime,
     timeline: Sequence[Allowance],
     rules: ComplianceSettings,
+    leases: Sequence[Leased] = (),
 ) -> list[Judged]:
     """One site's measured intervals that touch a period, in order. Where files overlap, the later stands."""
     judged: list[Judged] = []
     for meter in filter(sees_export, meters):
-        later = _judge_meter(meter, start, end, timeline, rules)
+        later = _judge_meter(meter, start, end, timeline, rules, leases)
         judged = sorted([*(reading for reading in judged if not _overlaps(reading, later)), *later])
     return judged
 
 
 def _judge_meter(
-    meter: Meter, start: datetime, end: datetime, timeline: Sequence[Allowance], rules: ComplianceSettings
+    meter: Meter,
+    start: datetime,
+    end: datetime,
+    timeline: Sequence[Allowance],
+    rules: ComplianceSettings,
+    leases: Sequence[Leased],
 ) -> list[Judged]:
     """Estimates are not evidence, whether they fill gaps or come from the meter's provider."""
     table, p_kw, q_kvar = meter.table, meter.p_kw.tolist(), _reactive(meter)
@@ -46,7 +52,7 @@ def _judge_meter(
     judged = []
     for row in np.flatnonzero(measured & known & wanted).tolist():
         since = table.start + row * table.interval
-        judged.append(judge(since, since + table.interval, p_kw[row], q_kvar[row], timeline, rules))
+        judged.append(judge(since, since + table.interval, p_kw[row], q_kvar[row], timeline, rules, leases))
     return judged
 
 

@@ -7,22 +7,25 @@ from typing import Protocol
 
 from sqlalchemy import Connection, func, select
 
-from gridfence_central.compliance import Allowance, Judged, Totals
+from gridfence_central.compliance import Allowance, Judged, Leased, Totals
 from gridfence_central.compliance.history import load_readings
 from gridfence_central.compliance.totals import MAX_WINDOW
 from gridfence_central.store.schema import envelopes, feeders, hours, sites
+from gridfence_central.store.site_leases import load_leases
 from gridfence_central.store.timeline import load_timelines, timeline_of
 from gridfence_shared.messages import Schedule
 
 
 @dataclass(frozen=True, slots=True)
 class Enrolment:
-    """A site, and the period for which its envelopes are known."""
+    """A site, and the period for which its envelopes and leases are known."""
 
     site: str
     feeder: str
     start: datetime
     end: datetime
+    leases_pruned: bool = False
+    """Whether `start` is where retention has removed leases, and not where the envelopes begin."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +41,8 @@ class Records(Protocol):
     def enrolments(self) -> list[Enrolment]: ...
 
     def timeline(self, site: str, start: datetime, end: datetime) -> list[Allowance]: ...
+
+    def leases(self, site: str, start: datetime, end: datetime) -> list[Leased]: ...
 
     def reports(self, site: str, start: datetime, end: datetime) -> Reports | None: ...
 
@@ -58,6 +63,9 @@ class FileRecords:
     def timeline(self, site: str, start: datetime, end: datetime) -> list[Allowance]:
         return [replace(each, issued_at=each.start) for each in timeline_of(self._schedules[site])]
 
+    def leases(self, site: str, start: datetime, end: datetime) -> list[Leased]:
+        return []
+
     def reports(self, site: str, start: datetime, end: datetime) -> None:
         return None
 
@@ -68,7 +76,13 @@ class StoredRecords:
     def __init__(self, connection: Connection, now: datetime) -> None:
         self._connection, self._now = connection, now
         first = select(func.min(envelopes.c.start)).where(envelopes.c.site_id == sites.c.id).scalar_subquery()
-        columns = sites.c.id, sites.c.name, sites.c.retired_at, sites.c.pruned_until
+        columns = (
+            sites.c.id,
+            sites.c.name,
+            sites.c.retired_at,
+            sites.c.pruned_until,
+            sites.c.leases_pruned_until,
+        )
         query = select(*columns, feeders.c.name.label("feeder"), first.label("start")).join_from(
             sites, feeders
         )
@@ -76,13 +90,23 @@ class StoredRecords:
 
     def enrolments(self) -> list[Enrolment]:
         return [
-            Enrolment(row.name, row.feeder, row.start, min(row.retired_at or self._now, self._now))
+            Enrolment(
+                row.name,
+                row.feeder,
+                max(row.start, row.leases_pruned_until or row.start),
+                min(row.retired_at or self._now, self._now),
+                leases_pruned=(row.leases_pruned_until or row.start) > row.start,
+            )
             for row in self._sites.values()
         ]
 
     def timeline(self, site: str, start: datetime, end: datetime) -> list[Allowance]:
         site_id = self._sites[site].id
         return load_timelines(self._connection, [site_id], start, end)[site_id]
+
+    def leases(self, site: str, start: datetime, end: datetime) -> list[Leased]:
+        site_id = self._sites[site].id
+        return load_leases(self._connection, [site_id], start, end)[site_id]
 
     def reports(self, site: str, start: datetime, end: datetime) -> Reports:
         row = self._sites[site]

@@ -23,7 +23,7 @@ class Cap:
 
 def schedule_for(site: str, room: Room, caps: Sequence[Cap], issued_at: datetime, now: datetime) -> Schedule:
     """Envelopes are split where a cap expires, so that it ends on time with no further message."""
-    envelopes = (envelope for grant in room.grants for envelope in _capped(grant, caps))
+    envelopes = (envelope for grant in room.grants for envelope in _envelopes(grant, caps))
     return Schedule.model_construct(
         site=site,
         issued_at=issued_at,
@@ -32,7 +32,13 @@ def schedule_for(site: str, room: Room, caps: Sequence[Cap], issued_at: datetime
     )
 
 
-def _capped(grant: Grant, caps: Sequence[Cap]) -> Iterator[Envelope]:
+def capped(polygon: Polygon, caps: Sequence[Cap]) -> Polygon:
+    """What the lowest of `caps` leaves of a polygon."""
+    biting_kw = [cap.export_kw for cap in caps if cap.export_kw < polygon.p_range_kw[1]]
+    return _cut(polygon, min(biting_kw)) if biting_kw else polygon
+
+
+def _envelopes(grant: Grant, caps: Sequence[Cap]) -> Iterator[Envelope]:
     biting = [cap for cap in caps if cap.export_kw < grant.polygon.p_range_kw[1]]
     cuts = sorted({grant.start, grant.end, *(c.until for c in biting if grant.start < c.until < grant.end)})
     for start, end in pairwise(cuts):

@@ -1,14 +1,16 @@
 """An operator's order to export less. It is in force as soon as its transaction commits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from sqlalchemy import Connection, insert, select, update
 
 from gridfence_central.dispatch.issuing import issue
+from gridfence_central.dispatch.leasing import cut_leases
 from gridfence_central.settings import ComplianceSettings
 from gridfence_central.store import audit
-from gridfence_central.store.fleet import NotFoundError, find_feeder, find_site, lock_sites
+from gridfence_central.store.fleet import NotFoundError, SiteRow, find_feeder, find_site, lock_sites
 from gridfence_central.store.schema import curtailments, feeders, sites
 from gridfence_shared.errors import InputError
 
@@ -53,7 +55,7 @@ def curtail(connection: Connection, order: Order, rules: ComplianceSettings, now
     number: int = connection.execute(add.returning(curtailments.c.id)).scalar_one()
     detail = {"id": number, **terms, "expires_at": order.expires_at.isoformat()}
     audit.record(connection, now, order.actor, "curtail", subject, detail)
-    _reissue(connection, feeder_id, site_id, rules, now)
+    cut_leases(connection, _reissue(connection, feeder_id, site_id, rules, now), rules, now)
     return number
 
 
@@ -75,9 +77,12 @@ def lift(connection: Connection, number: int, actor: str, rules: ComplianceSetti
 
 def _reissue(
     connection: Connection, feeder_id: int, site_id: int | None, rules: ComplianceSettings, now: datetime
-) -> None:
+) -> Sequence[SiteRow]:
+    """Returns the sites, which stay locked."""
     which = sites.c.feeder_id == feeder_id if site_id is None else sites.c.id == site_id
-    issue(connection, lock_sites(connection, which & sites.c.retired_at.is_(None)), None, rules, now)
+    locked = lock_sites(connection, which & sites.c.retired_at.is_(None))
+    issue(connection, locked, None, rules, now)
+    return locked
 
 
 def _check(export_kw: float, reason: str, expires_at: datetime, now: datetime) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,6 +23,15 @@ def read_forecast_file(model: FeederModel) -> Table | None:
         return None
     zone = model.settings.timezone or model.case.study.time.timezone
     return read_table(model.settings.forecast, MeterOptions(timezone=zone))
+
+
+def forecast_file_stamp(model: FeederModel) -> tuple[int, int] | None:
+    """It changes when the file does."""
+    with suppress(OSError):
+        if model.settings.forecast:
+            status = model.settings.forecast.stat()
+            return status.st_mtime_ns, status.st_size
+    return None
 
 
 def freshest_forecast(

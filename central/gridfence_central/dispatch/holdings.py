@@ -29,9 +29,12 @@ class Room:
     def from_then_on(self, instant: datetime) -> "Room":
         return replace(self, grants=tuple(grant for grant in self.grants if grant.end > instant))
 
+    def during(self, start: datetime, end: datetime) -> "Room":
+        return replace(self, grants=tuple(g for g in self.grants if g.start < end and start < g.end))
+
     def regions(self, start: datetime, end: datetime) -> list[Polygon]:
         """Everywhere that a site with this room may be at some time in a period."""
-        regions = [grant.polygon for grant in self.grants if grant.start < end and start < grant.end]
+        regions = [grant.polygon for grant in self.during(start, end).grants]
         if self.fallback_kw > 0:
             regions.append(Polygon(((0.0, 0.0), (self.fallback_kw, 0.0))))
         return regions

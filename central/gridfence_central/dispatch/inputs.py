@@ -23,7 +23,7 @@ from gridfence_central.dispatch.models import FeederModel
 from gridfence_central.dispatch.runs import Basis, Run, finite, last_certified_run
 from gridfence_central.store import Store
 from gridfence_central.store.database import describe_fault
-from gridfence_central.store.fleet import SiteRow, is_acknowledged
+from gridfence_central.store.fleet import SiteRow, is_acknowledged, reactive_of
 from gridfence_central.store.schema import requests, sites
 from gridfence_central.study import Case, Forecast, Window
 from gridfence_shared.errors import InputError
@@ -51,10 +51,14 @@ def allocate_feeder(job: Job | str) -> Allocation | str:
         allocation = Allocator(job.case).allocate(job.forecast, job.bounds, job.reserved)
     except Exception as error:
         return describe_failure(error)
+    return uncertified(allocation) or allocation
+
+
+def uncertified(allocation: Allocation) -> str | None:
     for start, interval in zip(allocation.window.starts, allocation.intervals, strict=True):
         if not interval.certificate.certified:
             return f"{start.isoformat()} could not be certified: {'; '.join(interval.certificate.flags)}"
-    return allocation
+    return None
 
 
 def describe_failure(error: Exception) -> str:
@@ -90,7 +94,9 @@ def prepare(store: Store, run: Run) -> tuple[Job, Basis]:
 
     forecast, sources = freshest_forecast(model.case, window, read_forecast_file(model), uploads)
     bounds = replace(Bounds.from_requests(wishes, model.case.sites, window), export_cap_kw=cap_kw)
-    job = Job(model.case, forecast, bounds, _reserved({loads[name]: in_use[name] for name in loads}, window))
+    reports = {loads[s.name]: report for s in rows if s.name in loads and (report := reactive_of(s))}
+    case = model.case.with_reactive_reports(reports)
+    job = Job(case, forecast, bounds, _reserved({loads[name]: in_use[name] for name in loads}, window))
     silent = frozenset(site.id for site in rows if not is_acknowledged(site))
     return job, Basis(silent, last_run, _pack_inputs(job, model, sources, rows))
 
@@ -117,6 +123,7 @@ def _pack_inputs(job: Job, model: FeederModel, sources: Mapping[str, int], rows:
         "customers": job.case.feeder.customers,
         "sites": model.site_names,
         "forecast_sources": sources,
+        "reactive": {site.name: site.reactive for site in rows if site.reactive},
         "unacknowledged_since": {site.name: site.unacked_since for site in rows if site.unacked_since},
         **{
             name: [list(map(finite, row)) for row in np.round(values, 4).tolist()]

@@ -33,7 +33,7 @@ def issue(
 
     A site that would be sent what it already has is left alone, and its acknowledgement stands.
     """
-    caps = _caps_by_site(connection, sites, now)
+    caps = caps_by_site(connection, sites, now)
     query = select(schedules).where(schedules.c.site_id.in_([site.id for site in sites]))
     stored = {row.site_id: row for row in connection.execute(query)}
     issued: dict[int, Schedule] = {}
@@ -65,7 +65,8 @@ def _next_issue(site: SiteRow, now: datetime) -> datetime:
     return issued_at if site.issued_at is None else max(issued_at, site.issued_at + timedelta(seconds=1))
 
 
-def _caps_by_site(connection: Connection, sites: Sequence[SiteRow], now: datetime) -> dict[int, list[Cap]]:
+def caps_by_site(connection: Connection, sites: Sequence[SiteRow], now: datetime) -> dict[int, list[Cap]]:
+    """The curtailments in force, by site id."""
     c = curtailments.c
     nearby = c.feeder_id.in_({site.feeder_id for site in sites}) | c.site_id.in_([site.id for site in sites])
     rows = connection.execute(

@@ -3,11 +3,14 @@
 import threading
 from datetime import datetime
 
+from gridfence_central.dispatch.lease_publisher import LeasePublisher
 from gridfence_central.dispatch.models import load_models
 from gridfence_central.dispatch.ownership import Ownership
 from gridfence_central.dispatch.publisher import Publisher
 from gridfence_central.dispatch.roller import Roller
 from gridfence_central.service.counters import Counters
+from gridfence_central.service.cycles import Cycles
+from gridfence_central.service.live_feeder import Surroundings
 from gridfence_central.service.monitor import model_voltages, watch_broker, watch_sites
 from gridfence_central.service.pacing import Duty, Timer
 from gridfence_central.service.webhook import Webhook
@@ -21,7 +24,7 @@ _PRUNE_EVERY_S = 600
 
 
 class Allocating:
-    """Each duty has a thread, so that a long run delays neither a lease, a curtailment nor an alert."""
+    """Each duty has a thread, so that a long run delays neither a live cycle, a curtailment nor an alert."""
 
     def __init__(
         self,
@@ -34,8 +37,12 @@ class Allocating:
     ) -> None:
         self._store, self._settings, self._clock, self._counters = store, settings, clock, counters
         self._link, self._stopping = link, threading.Event()
-        self.ownership = Ownership(store, load_models(settings.feeder), settings, clock)
-        self.publisher = Publisher(store, link)
+        models = load_models(settings.feeder)
+        self.ownership = Ownership(store, models, settings, clock)
+        self._schedules = Publisher(store, link)
+        self._leases = LeasePublisher(store, link, clock, any(m.case.study.live.enabled for m in models))
+        around = Surroundings(store, self.ownership.holder, self._leases, settings, clock, counters)
+        self._cycles = Cycles(self.ownership, around, self._stopping)
         self._roller = Roller(store, self.ownership, settings, clock, counters.add, self._stopping, horizon)
         url, timeout_s = settings.alerts.webhook, settings.alerts.timeout_s
         self._webhook = Webhook(url, timeout_s, store, clock, counters) if url else None
@@ -43,9 +50,10 @@ class Allocating:
         self._watching = Timer(settings.voltage.interval_s, clock)
         self._pruning = Timer(_PRUNE_EVERY_S, clock)
         work = {
-            "leases": (self.renew, 0.1),
+            "ownership": (self.renew, 0.1),
             "dispatch": (self._roll, 0.2),
             "publish": (self._publish, 0.1),
+            "live": (self._cycle, 0.1),
             "monitor": (self._watch, 0.5),
             "webhook": (self._alert, 0.5),
             "retention": (self._prune, 0.1),
@@ -57,6 +65,10 @@ class Allocating:
         if self._renewal.due:
             self.ownership.renew()
             self._renewal.done()
+
+    def on_connect(self) -> None:
+        self._schedules.on_connect()
+        self._leases.on_connect()
 
     def tick(self) -> None:
         for duty in self._duties:
@@ -71,12 +83,18 @@ class Allocating:
         self._stopping.set()
         for duty in self._duties:
             duty.join()
+        self._cycles.join()
 
     def _roll(self) -> None:
         self._roller.roll(self._in_background)
 
     def _publish(self) -> None:
-        self._counters.add({"schedules_published": self.publisher.publish(self.ownership.feeders.keys())})
+        owned = self.ownership.feeders.keys()
+        self._counters.add({"leases_published": self._leases.publish(owned)})
+        self._counters.add({"schedules_published": self._schedules.publish(owned)})
+
+    def _cycle(self) -> None:
+        self._cycles.run_due(self._in_background)
 
     def _watch(self) -> None:
         if not self._watching.due:

@@ -3,8 +3,9 @@
 import logging
 from contextlib import ExitStack
 from datetime import datetime
-from typing import Self
+from typing import NamedTuple, Self
 
+from sqlalchemy import select, true
 from sqlalchemy.exc import SQLAlchemyError
 
 from gridfence_central.compliance import Event, Verdict
@@ -16,14 +17,25 @@ from gridfence_central.service.operations import Operations
 from gridfence_central.settings import Role, Settings
 from gridfence_central.store import open_store
 from gridfence_central.store.database import describe_fault
+from gridfence_central.store.schema import sites
+from gridfence_central.store.site_leases import latest_leases
 from gridfence_central.web import HttpServer, create_app
 from gridfence_shared.clock import Clock, SystemClock
+from gridfence_shared.messages import Lease
 from gridfence_shared.mqtt import Link
 from gridfence_shared.topics import Channel, every_site
 
 log = logging.getLogger(__name__)
 
 _CONNECT_S = 3
+
+
+class Issued(NamedTuple):
+    """The last things that a site was issued, which may still be on their way to it."""
+
+    schedule_issued_at: datetime | None
+    lease: Lease | None
+    """It may have expired."""
 
 
 class Central:
@@ -63,7 +75,7 @@ class Central:
             self.operations = Operations(store, settings, clock, counters, checks)
             if Role.ALLOCATE in settings.roles:
                 self._allocating = Allocating(store, link, settings, clock, counters, self._horizon)
-            # The port is taken before the leases and the broker, so starting twice by mistake does no harm.
+            # The port is taken before the feeders and the broker, so starting twice by mistake is harmless.
             # It answers after them, so whatever is sent to a healthy central is heard.
             server = self._bind(parts) if Role.WEB in settings.roles else None
             if needs_broker:
@@ -73,7 +85,7 @@ class Central:
             self._running = parts.pop_all()
 
     def tick(self) -> None:
-        """Do whatever is due by the clock: allocate, publish, model voltages, alert and prune."""
+        """Do whatever is due by the clock: allocate, publish, lease, model voltages, alert and prune."""
         if self._allocating:
             self._allocating.tick()
 
@@ -83,6 +95,13 @@ class Central:
     def wait_for_readings(self, count: int, timeout_s: float) -> bool:
         """Until this instance has stored `count` readings since it started."""
         return self._counters.wait_for("readings_stored", count, timeout_s)
+
+    def issued(self) -> dict[str, Issued]:
+        """By site name, so that whoever steps the clock can wait for delivery after a `tick`."""
+        with self.operations.store.read() as connection:
+            leases = latest_leases(connection, true())
+            rows = connection.execute(select(sites.c.id, sites.c.name, sites.c.issued_at))
+            return {site.name: Issued(site.issued_at, leases.get(site.id)) for site in rows}
 
     def breaches(self) -> list[tuple[str, Event]]:
         with self.operations.store.read() as connection:
@@ -110,7 +129,7 @@ class Central:
     def _on_connect(self) -> None:
         log.info("connected to the broker at %s:%d", self._settings.mqtt.host, self._settings.mqtt.port)
         if self._allocating:
-            self._allocating.publisher.on_connect()
+            self._allocating.on_connect()
 
     def _bind(self, parts: ExitStack) -> HttpServer:
         server = HttpServer(create_app(self.operations), self._settings.http.host, self._settings.http.port)
@@ -142,4 +161,4 @@ def _release(allocating: Allocating) -> None:
     try:
         allocating.ownership.release()
     except SQLAlchemyError as error:
-        log.warning("the leases are left to expire: %s", describe_fault(error))
+        log.warning("its ownership of feeders is left to expire: %s", describe_fault(error))

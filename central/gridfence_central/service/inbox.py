@@ -11,7 +11,7 @@ from gridfence_central.compliance.ledger import record_readings
 from gridfence_central.compliance.totals import MAX_WINDOW
 from gridfence_central.settings import Settings
 from gridfence_central.store.database import upsert
-from gridfence_central.store.fleet import SiteRow, lock_sites, update_sites
+from gridfence_central.store.fleet import SiteRow, lock_sites, reactive_of, update_sites
 from gridfence_central.store.schema import EPOCH, requests, sites
 from gridfence_shared.messages import Ack, Message, Reading, Receipt, Request, Status, Telemetry
 from gridfence_shared.topics import Channel, parse_topic
@@ -75,6 +75,7 @@ class _Batch:
         self._accepted: dict[int, dict[str, object]] = {}
         self._refused: dict[int, dict[str, object]] = {}
         self._statuses: dict[int, dict[str, object]] = {}
+        self._reactive: dict[int, dict[str, object]] = {}
 
     def take(self, site: SiteRow, message: Message | None) -> None:
         if message is not None and message.site != site.name:
@@ -92,7 +93,7 @@ class _Batch:
                 self._connection.execute(requests.delete().where(requests.c.site_id == site.id))
 
     def finish(self, known: Sequence[SiteRow]) -> Outcome:
-        for changes in (self._accepted, self._refused, self._statuses):
+        for changes in (self._accepted, self._refused, self._statuses, self._reactive):
             update_sites(self._connection, changes)
         stored = record_readings(
             self._connection, known, self._readings, self._settings.compliance, self._now
@@ -140,6 +141,11 @@ class _Batch:
             "status_faults": [_plain(fault) for fault in (status.faults or ())[:_MAX_FAULTS]] or None,
             "status_at": min(status.at or self._now, self._now),
         }
+        if status.reactive and status.reactive == reactive_of(site):
+            self._reactive.pop(site.id, None)
+        elif status.reactive:
+            changes = site.reactive_changes + 1
+            self._reactive[site.id] = {"reactive": status.reactive.model_dump(), "reactive_changes": changes}
 
     def _take_request(self, site: SiteRow, request: Request) -> None:
         # A stamp from the future would otherwise outrank every request until then.

@@ -8,6 +8,7 @@ from sqlalchemy import ColumnElement, Connection, bindparam, select, update
 
 from gridfence_central.store.database import AnyRow, upsert
 from gridfence_central.store.schema import feeders, sites
+from gridfence_shared.messages import ReactiveRange
 
 SiteRow = AnyRow
 
@@ -56,6 +57,10 @@ def update_sites(connection: Connection, changes: Mapping[int, Mapping[str, obje
 def is_acknowledged(site: SiteRow) -> bool:
     """Whether the site is known to hold its latest schedule, and no other."""
     return bool(site.acked_issued_at == site.issued_at)
+
+
+def reactive_of(site: SiteRow) -> ReactiveRange | None:
+    return ReactiveRange.model_validate(site.reactive) if site.reactive else None
 
 
 def unacknowledged(connection: Connection, feeder_id: int) -> frozenset[int]:

@@ -1,4 +1,4 @@
-"""Leases, by which one instance at a time does a job.
+"""Ownership of jobs: one instance at a time holds each job's lease. Sites' leases are in `site_leases`.
 
 Expiry only says when another instance may take over. Safety does not rest on clocks: an owner proves
 its token inside the transaction that does the work.

@@ -1,14 +1,15 @@
 """Removing what has outlived its retention, a little at a time so that ingest is never held up."""
 
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 
-from sqlalchemy import Connection, delete, select
+from sqlalchemy import Connection, delete, func, select
 
 from gridfence_central.compliance.totals import floor_hour
 from gridfence_central.settings import RetentionSettings
 from gridfence_central.store import schema
-from gridfence_central.store.fleet import lock_sites, update_sites
-from gridfence_central.store.schema import sites
+from gridfence_central.store.fleet import SiteRow, lock_sites, update_sites
+from gridfence_central.store.schema import EPOCH, sites
 
 _SITES_PER_STEP = 50
 
@@ -25,7 +26,7 @@ def prune_some(connection: Connection, keep: RetentionSettings, now: datetime) -
     if not site_ids:
         _prune_records(connection, cutoff, before(keep.runs_days), history, now)
         return False
-    lock_sites(connection, sites.c.id.in_(site_ids))
+    locked = lock_sites(connection, sites.c.id.in_(site_ids))
     readings, envelopes, hours, events = schema.readings, schema.envelopes, schema.hours, schema.events
     # The oldest reading that is still accepted may need an envelope that ended within its grace period.
     envelopes_cutoff = min(before(keep.envelopes_days), cutoff - timedelta(hours=1))
@@ -37,7 +38,20 @@ def prune_some(connection: Connection, keep: RetentionSettings, now: datetime) -
     ):
         connection.execute(delete(table).where(table.c.site_id.in_(site_ids), expired))
     update_sites(connection, {site_id: {"pruned_until": cutoff} for site_id in site_ids})
+    _prune_leases(connection, locked, before(keep.leases_days or keep.readings_days))
     return True
+
+
+def _prune_leases(connection: Connection, locked: Sequence[SiteRow], cutoff: datetime) -> None:
+    """A site that fell silent may still be using its last leases, so those stay until it is heard from."""
+    c, pruned = schema.site_leases.c, {}
+    for site in (site for site in locked if site.lease_expires_at):
+        until = cutoff if site.retired_at else min(cutoff, site.heard_at or EPOCH)
+        expired = c.site_id == site.id, c.expires_at <= until
+        if latest := connection.scalar(select(func.max(c.expires_at)).where(*expired)):
+            connection.execute(delete(schema.site_leases).where(*expired))
+            pruned[site.id] = {"leases_pruned_until": latest}
+    update_sites(connection, pruned)
 
 
 def _prune_records(

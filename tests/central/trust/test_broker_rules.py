@@ -22,7 +22,7 @@ from tests.support.trust import Trust, central, site
 
 ANN, BOB, CENTRAL = site("ann"), site("bob"), central()
 FROM_SITES = [Channel.ACK, Channel.TELEMETRY, Channel.REQUEST, Channel.STATUS]
-TO_SITES = [Channel.ENVELOPES, Channel.RECEIPT]
+TO_SITES = [Channel.ENVELOPES, Channel.LEASE, Channel.RECEIPT]
 CONNECT = b"\x10\x0d\x00\x04MQTT\x04\x02\x00\x3c\x00\x01x"
 ACCEPTED = b"\x20\x02\x00\x00"
 
@@ -120,7 +120,7 @@ def test_a_site_cannot_read_anothers_messages_live_or_retained(connect):
     assert bob.topics_up_to(topic("bob", Channel.RECEIPT)) == [topic("bob", Channel.RECEIPT)]
 
 
-def test_a_site_cannot_publish_envelopes_or_receipts_even_its_own(connect):
+def test_a_site_cannot_publish_envelopes_leases_or_receipts_even_its_own(connect):
     operator, ann = connect(CENTRAL, "#"), connect(ANN)
     for channel in TO_SITES:
         ann.send(topic("ann", channel), retain=True)

@@ -1,0 +1,139 @@
+"""What a live cycle is made from."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+from sqlalchemy import Connection, select
+
+from gridfence_central.compliance.verdicts import Leased
+from gridfence_central.dispatch.caps import Cap, capped
+from gridfence_central.dispatch.demand import forecast_file_stamp, freshest_forecast, read_forecast_file
+from gridfence_central.dispatch.forecast import load_forecasts
+from gridfence_central.dispatch.holdings import Holding, Room
+from gridfence_central.dispatch.issuing import caps_by_site, load_holdings
+from gridfence_central.dispatch.leasing import held_leases
+from gridfence_central.dispatch.measuring import measure
+from gridfence_central.dispatch.models import FeederModel
+from gridfence_central.live.cycle import LEASE_CYCLES, Measurement, SiteState
+from gridfence_central.store.fleet import SiteRow, is_acknowledged, reactive_of
+from gridfence_central.store.schema import feeders, sites
+from gridfence_central.study import Forecast
+from gridfence_shared.polygon import Polygon
+
+
+@dataclass(frozen=True)
+class CycleInputs:
+    model: FeederModel
+    """With any sites that have left the study but may still be using their envelopes."""
+    forecast: Forecast
+    rows: Sequence[SiteRow]
+    states: Sequence[SiteState]
+    """Like `rows`, in the order of the model's sites."""
+    caps: Mapping[int, Sequence[Cap]]
+    expires_at: datetime
+
+    def still_hold(self, connection: Connection, locked: Sequence[SiteRow], now: datetime) -> bool:
+        """False once a schedule, a lease or a curtailment has been issued that these do not know of."""
+        issued = {site.id: (site.issued_at, site.lease_issued_at) for site in locked}
+        caps = caps_by_site(connection, self.rows, now)
+        return all(
+            issued.get(site.id) == (site.issued_at, site.lease_issued_at)
+            and set(caps[site.id]) <= set(self.caps[site.id])
+            for site in self.rows
+        )
+
+
+class CycleReader:
+    """Reads one feeder's inputs. It keeps schedules and the forecast, which outlast many cycles."""
+
+    def __init__(self, feeder_id: int, model: FeederModel) -> None:
+        self._feeder_id, self._model = feeder_id, model
+        self._cycle = timedelta(seconds=model.case.study.live.cycle_s)
+        self._holdings: dict[int, tuple[tuple[object, ...], Holding]] = {}
+        self._with_leavers: tuple[list[str], FeederModel] = [], model
+        self._forecast: tuple[object, Forecast] | None = None
+
+    def read(self, connection: Connection, start: datetime, now: datetime) -> CycleInputs:
+        """For the cycle that begins at `start`."""
+        expires_at = start + LEASE_CYCLES * self._cycle
+        query = select(sites).where(sites.c.feeder_id == self._feeder_id).order_by(sites.c.id)
+        rows = connection.execute(query).all()
+        holdings, leases = self._near_holdings(connection, rows, now), held_leases(connection, rows, now)
+        in_use = {s.id: holdings[s.id].in_use(is_acknowledged(s)).regions(now, expires_at) for s in rows}
+        leaving = [site.name for site in rows if site.retired_at and (in_use[site.id] or site.id in leases)]
+        if leaving != self._with_leavers[0]:
+            self._with_leavers = leaving, self._model.including(leaving)
+        model, by_name = self._with_leavers[1], {site.name: site for site in rows}
+        rows = [by_name[name] for name in model.site_names]
+        caps, measured = (
+            caps_by_site(connection, rows, now),
+            measure(connection, rows, start, self._cycle, now),
+        )
+        states = [
+            _state(
+                s,
+                holdings[s.id].latest,
+                in_use[s.id],
+                leases.get(s.id, ()),
+                caps[s.id],
+                measured.get(s.id),
+                now,
+            )
+            for s in rows
+        ]
+        return CycleInputs(
+            model, self._forecast_until(connection, now, expires_at), rows, states, caps, expires_at
+        )
+
+    def _near_holdings(
+        self, connection: Connection, rows: Sequence[SiteRow], now: datetime
+    ) -> dict[int, Holding]:
+        """Only the grants that a lease from this interval can meet, since whole horizons fill much memory."""
+        present = self._model.present(now)
+        span = present.start, present.end + LEASE_CYCLES * self._cycle
+        keys = {site.id: (site.issued_at, present.start) for site in rows}
+        if stale := [
+            site_id for site_id, key in keys.items() if self._holdings.get(site_id, [None])[0] != key
+        ]:
+            loaded = load_holdings(connection, stale)
+            for site_id in stale:
+                whole = loaded.get(site_id, Holding())
+                near = Holding(whole.latest.during(*span), whole.earlier.during(*span))
+                self._holdings[site_id] = keys[site_id], near
+        return {site_id: self._holdings[site_id][1] for site_id in keys}
+
+    def _forecast_until(self, connection: Connection, now: datetime, end: datetime) -> Forecast:
+        model, present = self._model, self._model.present(now)
+        window = replace(present, count=max(math.ceil((end - present.start) / present.interval), 1))
+        uploaded = connection.scalar(select(feeders.c.wanted_runs).where(feeders.c.id == self._feeder_id))
+        key = window, uploaded, forecast_file_stamp(model)
+        if self._forecast is None or self._forecast[0] != key:
+            uploads = load_forecasts(connection, self._feeder_id, window.start)
+            self._forecast = key, freshest_forecast(model.case, window, read_forecast_file(model), uploads)[0]
+        return self._forecast[1]
+
+
+def _state(
+    site: SiteRow,
+    latest: Room,
+    in_use: Sequence[Polygon],
+    leases: Sequence[Leased],
+    caps: Sequence[Cap],
+    measured: Measurement | None,
+    now: datetime,
+) -> SiteState:
+    """What is held is uncurtailed, because lifting a curtailment returns it at once."""
+    granted = next((grant.polygon for grant in latest.grants if grant.start <= now < grant.end), None)
+    firm = capped(granted or Polygon.hull([(0.0, 0.0), (latest.fallback_kw, 0.0)]), caps)
+    may_lease = granted and site.acked_issued_at and not site.refusal and not site.retired_at
+    held = dict.fromkeys([*in_use, *(lease.polygon for lease in leases if measured is None)])
+    return SiteState(
+        firm,
+        tuple(polygon for polygon in held if polygon != firm),
+        measured._replace(available_kw=None) if measured and not may_lease else measured,
+        min((cap.export_kw for cap in caps), default=None),
+        reactive_of(site),
+        tuple(lease.polygon for lease in leases if measured or lease.expires_at > now),
+    )
