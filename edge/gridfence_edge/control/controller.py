@@ -3,9 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
 
-from gridfence_edge.control.clamp import Target, clamp, half_planes
+from gridfence_edge.control.clamp import Target, clamp
 from gridfence_edge.control.demand import DemandTracker
 from gridfence_edge.control.dispatch import budgets, real_commands, share_reactive
 from gridfence_edge.control.estimate import Demand
@@ -13,6 +12,7 @@ from gridfence_edge.control.faults import Fault, State
 from gridfence_edge.control.fleet import Fleet, Guidance
 from gridfence_edge.control.leaning import Leanings, doubts, for_window, lean
 from gridfence_edge.control.limit import Limit, export_kw_at, widened
+from gridfence_edge.control.margin import inset
 from gridfence_edge.control.meter_watch import Output
 from gridfence_edge.control.plant import Plant, within
 from gridfence_edge.control.reactive_proof import ReactiveProof
@@ -125,7 +125,7 @@ class Controller:
 
     def _aims(self, limit: Limit, plant: Plant) -> Sequence[HalfPlane]:
         """The sides of the limit to aim for, drawn in by the margin, and any ramp."""
-        aims = _inset(limit.aim, self._margin_kw, plant.is_steered)
+        aims = inset(limit.aim, self._margin_kw, plant.is_steered)
         ramp = self._settings.ramp_percent_per_minute
         if not ramp or self._export_limit_kw == math.inf:
             return aims
@@ -172,9 +172,8 @@ class Controller:
                 told_kvar = told[unit.name].q_kvar if unit.name in told else None
                 q_kvar += kvar - ((readings[unit.name].q_kvar or 0.0) if told_kvar is None else told_kvar)
         # A side that is nearly a limit on Q alone would turn the meter's noise into large steps of P.
-        return (
-            _most_kw(half_planes(limit.aim), within(q_kvar, *limit.aim.q_range_kvar), 0.1) - self._margin_kw
-        )
+        sides = inset(limit.aim, self._margin_kw, plant.is_steered)
+        return _most_kw(sides, within(q_kvar, *limit.aim.q_range_kvar), 0.1)
 
     def _note_shortfall(self, shortfall_kva: float) -> None:
         """A shortfall that lasts, and that no disobedient device explains, is unavoidable."""
@@ -211,15 +210,6 @@ def _output(snapshot: Snapshot, wiring: dict[str, Wiring]) -> Output:
         beyond_limits_kw=sum(
             max(reading.p_kw - reading.limit_kw, 0) for reading in inverters if reading.limit_kw is not None
         ),
-    )
-
-
-@lru_cache(maxsize=256)
-def _inset(polygon: Polygon, margin_kw: float, steered: bool) -> tuple[HalfPlane, ...]:
-    """Each side moved in by `margin_kw` of real power, or by some reactive power where that can be set."""
-    least = 0.25 if steered else 0.0
-    return tuple(
-        HalfPlane(p, q, bound - margin_kw * max(abs(p), least)) for p, q, bound in half_planes(polygon)
     )
 
 

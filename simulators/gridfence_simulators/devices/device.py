@@ -150,6 +150,8 @@ class Device:
         if self.converter is None or faults.stuck:
             return
         orders = Orders() if faults.ignores_commands else self.face.orders()
+        if faults.ignores_reactive:
+            orders = replace(orders, q_kvar=None)
         if faults.reversed_q:
-            orders = replace(orders, q_kvar=-orders.q_kvar, kvar_per_kw=-orders.kvar_per_kw)
+            orders = replace(orders, q_kvar=orders.q_kvar and -orders.q_kvar, kvar_per_kw=-orders.kvar_per_kw)
         self.converter.orders = orders

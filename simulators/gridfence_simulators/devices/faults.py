@@ -46,6 +46,7 @@ class Faults(Section):
 
     # Commands.
     ignores_commands: bool = False  # It behaves as if it had never been given any.
+    ignores_reactive: bool = False  # It takes a reactive setpoint, and keeps to its own curve.
     stuck: bool = False  # It keeps to the last that it was given.
     refuses_writes: bool = False
     ignores_fc6: bool = False

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 from gridfence_simulators.devices.response import first_time, follow
 from gridfence_simulators.devices.specs import BatterySpec, InverterSpec
@@ -18,7 +19,7 @@ class Orders:
     battery_low_kw: float = -math.inf
     battery_high_kw: float = math.inf
     grid_charging: bool = True
-    q_kvar: float = 0.0
+    q_kvar: float | None = None  # None leaves it to the converter's own curve.
     kvar_per_kw: float = 0.0  # A fixed power factor.
     q_first: bool = True  # Which gives way at the apparent power rating.
 
@@ -31,6 +32,10 @@ class Surroundings:
     load_kw: float
     load_kvar: float
     volts: float
+
+    @property
+    def terminal_volts(self) -> float:
+        return self.volts
 
 
 class Converter:
@@ -100,7 +105,8 @@ class Converter:
         if self.asleep:
             return 0.0, 0.0, 0.0
         orders = self.orders
-        q_kvar = _clip(orders.q_kvar, -self.max_kvar, self.max_kvar)
+        q_kvar = self._own_kvar() if orders.q_kvar is None else orders.q_kvar
+        q_kvar = _clip(q_kvar, -self.max_kvar, self.max_kvar)
         room_kw = math.sqrt(self.rated_kva**2 - q_kvar**2) if orders.q_first else self.rated_kva
         room_kw = min(room_kw / math.hypot(1, orders.kvar_per_kw), self.spec.rated_kw)
         top_kw = min(room_kw, orders.limit_kw)
@@ -111,6 +117,13 @@ class Converter:
         p_kw = pv_kw + battery_kw
         spare_kvar = min(math.sqrt(max(self.rated_kva**2 - p_kw**2, 0.0)), self.max_kvar)
         return pv_kw, battery_kw, _clip(q_kvar + orders.kvar_per_kw * abs(p_kw), -spare_kvar, spare_kvar)
+
+    def _own_kvar(self) -> float:
+        if not (curve := self.spec.volt_var) or self.orders.kvar_per_kw:
+            return 0.0
+        volts = _clip(self._surroundings.terminal_volts, curve[0][0], curve[-1][0])
+        (low_volts, low), (high_volts, high) = next(pair for pair in pairwise(curve) if volts <= pair[1][0])
+        return self.rated_kva * (low + (high - low) * (volts - low_volts) / (high_volts - low_volts))
 
     def _battery_wish_kw(self, available_kw: float, shortfall_kw: float) -> float:
         storage, orders = self.storage, self.orders

@@ -82,7 +82,7 @@ class ProfileFace(Face):
             limit_kw=math.inf if limit_kw is None else limit_kw,
             battery_low_kw=-math.inf if battery_kw is None else battery_kw,
             battery_high_kw=math.inf if battery_kw is None else battery_kw,
-            q_kvar=self._ordered(device.reactive) or 0.0,
+            q_kvar=self._ordered(device.reactive),
         )
 
     def advance(self, dt_s: float, faults: Faults) -> bool:

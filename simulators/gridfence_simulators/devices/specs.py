@@ -1,5 +1,6 @@
 """What a simulated home is made of, as tables of a TOML file."""
 
+from itertools import pairwise
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -29,6 +30,15 @@ def _known_part(part: str) -> str:
     if point and point not in points:
         raise ValueError(f"model {model} has no point {point!r}")
     return part
+
+
+def _a_curve(points: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    if len(points) == 1 or any(later[0] <= earlier[0] for earlier, later in pairwise(points)):
+        raise ValueError("give two or more [volts, share] points, in order of rising voltage")
+    return points
+
+
+Curve = Annotated[tuple[tuple[Size, Annotated[float, Field(ge=-1, le=1)]], ...], AfterValidator(_a_curve)]
 
 
 class DeviceSpec(Section):
@@ -70,6 +80,7 @@ class ConverterSpec(LiveSpec):
     rated_kw: Size = 5.0
     rated_kva: Size | None = None  # As rated_kw.
     max_kvar: Amount | None = None  # 60% of rated_kva. Zero leaves out reactive control.
+    volt_var: Curve = ()  # Volts, and the share of rated_kva that it injects there unless told otherwise.
     phase: Phase | None = None  # Spread over all of the home's phases.
     lag_s: Amount = 0.3  # A time constant.
     ramp_kw_per_s: Size | None = None

@@ -200,7 +200,7 @@ class Controls123(Controls):
             battery_low_kw=-battery.latched.get("InWRte", 100) * rate_kw if battery.mode & 1 else -math.inf,
             battery_high_kw=battery.latched.get("OutWRte", 100) * rate_kw if battery.mode & 2 else math.inf,
             grid_charging=battery.block.get("ChaGriSet") != 0,
-            q_kvar=reactive.latched.get(name, 0) / 100 * base if reactive.mode and not fixed else 0.0,
+            q_kvar=reactive.latched.get(name, 0) / 100 * base if reactive.mode and not fixed else None,
             kvar_per_kw=_kvar_per_kw(self._power_factor.latched["OutPFSet"]) if fixed else 0.0,
         )
 
@@ -247,7 +247,7 @@ class Controls704(Controls):
         return Orders(
             limit_kw=self._limit_kw(),
             ac_kw=ac_kw if self._power.mode else None,
-            q_kvar=self._q_kvar() if self._reactive.mode and not self._power_factor.mode else 0.0,
+            q_kvar=self._q_kvar() if self._reactive.mode and not self._power_factor.mode else None,
             kvar_per_kw=_kvar_per_kw(power_factor) if self._power_factor.mode else 0.0,
             q_first=self._reactive.latched.get("VarSetPri") != 0,
         )

@@ -37,6 +37,7 @@ class Truth(NamedTuple):
     sun_kw: float | None = None
     battery_kw: float | None = None
     load_kw: float | None = None
+    v_volts: float | None = None
 
 
 class Bench(Protocol):
@@ -94,7 +95,7 @@ class SimulatedHome:
                 )
 
     def act(self, event: Event, t_s: float) -> None:
-        for name in ("sun", "load_kw", "load_kvar"):
+        for name in ("sun", "load_kw", "load_kvar", "volts"):
             if (value := getattr(event, name)) is not None:
                 self._ramps[name] = t_s, event.over_s, getattr(self.home, name), value
         self._follow_ramps(t_s)
@@ -120,6 +121,7 @@ class SimulatedHome:
             home.available_kw,
             home.battery_kw,
             home.load_kw,
+            home.terminal_volts,
         )
 
     def reach(self, controlled: bool) -> tuple[Point, Point]:
@@ -147,6 +149,7 @@ class SimulatedHome:
                 spare_kvar = min(
                     converter.max_kvar, max(converter.rated_kva**2 - converter.p_kw**2, 0) ** 0.5
                 )
+                spare_kvar = 0.0 if device.faults.ignores_reactive else spare_kvar
                 low_kvar -= max(spare_kvar + converter.q_kvar, 0.0)
                 high_kvar += max(spare_kvar - converter.q_kvar, 0.0)
         return (min(low_kw, high_kw), low_kvar), (high_kw, high_kvar)

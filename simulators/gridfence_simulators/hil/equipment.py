@@ -18,7 +18,7 @@ from gridfence_simulators.hil.scenario import Event, Scenario
 log = logging.getLogger(__name__)
 
 _LONGEST_BLIND_S = 10.0
-_BY_HAND = {"sun", "load_kw", "load_kvar", "load_shares", "over_s", "faults", "reboot"}
+_BY_HAND = {"sun", "load_kw", "load_kvar", "volts", "load_shares", "over_s", "faults", "reboot"}
 
 
 class ServedEquipment:
@@ -88,7 +88,7 @@ class RealEquipment:
                     ) from None
                 time.sleep(0.1)
             else:
-                return Truth(reading.p_kw, reading.q_kvar or 0.0, reading.phases_kw)
+                return Truth(reading.p_kw, reading.q_kvar or 0.0, reading.phases_kw, v_volts=reading.v_volts)
 
     def reach(self, controlled: bool) -> tuple[Point, Point] | None:
         return None

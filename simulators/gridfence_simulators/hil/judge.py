@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import pairwise
 from statistics import fmean
 from typing import NamedTuple
 
-from gridfence_shared.messages import Reading
+from gridfence_shared.messages import ReactiveRange, Reading
 from gridfence_shared.polygon import Point, Polygon
 from gridfence_simulators.hil.bench import Truth
 from gridfence_simulators.hil.operator import Allowance, Offer, Operator
@@ -32,6 +32,7 @@ class Sample(NamedTuple):
     excess_kva: float
     """How much further outside the limit the site is than obedient devices could have kept it."""
     states: frozenset[str]
+    reactive: ReactiveRange | None = None
 
 
 class Check(NamedTuple):
@@ -119,6 +120,10 @@ def checks(
                 yield _range_check(key, bounds, during, span)
         if state := expectation.state:
             yield _state_check(state, during, span)
+        if expectation.available_kw:
+            yield _available_check(expectation, operator, origin, span)
+        if expectation.reactive:
+            yield _reactive_check(expectation.reactive, during, span)
         if expectation.telemetry:
             problem = _telemetry_problem(expectation, samples, operator, origin)
             yield Check(f"Telemetry is complete and true {span}", not problem, problem or "each instant once")
@@ -152,6 +157,10 @@ def _range_check(key: str, bounds: tuple[float, float], samples: Sequence[Sample
     label, unit = _QUANTITIES[key]
     name = f"{label} is {bounds[0]:g} to {bounds[1]:g} {unit} {span}"
     values = [value for sample in samples if (value := _value(sample.truth, key)) is not None]
+    return _within(name, bounds, values, unit)
+
+
+def _within(name: str, bounds: tuple[float, float], values: Sequence[float], unit: str) -> Check:
     if not values:
         return Check(name, False, "it was not measured")
     low, high = round(min(values), 3) + 0.0, round(max(values), 3) + 0.0
@@ -171,6 +180,30 @@ def _state_check(state: str, samples: Sequence[Sample], span: str) -> Check:
         return Check(
             name, False, f"at {wrong.t_s:.1f} s it was {', '.join(sorted(wrong.states)) or 'unknown'}"
         )
+    return Check(name, bool(samples), "throughout" if samples else "it was not sampled")
+
+
+def _available_check(expectation: Expectation, operator: Operator, origin: datetime, span: str) -> Check:
+    """Of the readings that lie wholly within the span."""
+    start, end = (origin + timedelta(seconds=t_s) for t_s in (expectation.from_s, expectation.to_s))
+    readings = [each for each in list(operator.readings.values()) if start <= each.start and each.end <= end]
+    values = [each.available_kw for each in readings if each.available_kw is not None]
+    count = f"{len(values)} of {len(readings)} readings had it"
+    if not isinstance(bounds := expectation.available_kw, tuple):
+        return Check(f"No reading has available_kw {span}", bool(readings) and not values, count)
+    name = f"Readings give {bounds[0]:g} to {bounds[1]:g} kW as available {span}"
+    return _within(name, bounds, values, "kW") if len(values) == len(readings) else Check(name, False, count)
+
+
+def _reactive_check(expected: str, samples: Sequence[Sample], span: str) -> Check:
+    def kind(reactive: ReactiveRange | None) -> str:
+        return "unknown" if reactive is None else "steered" if reactive.steered else "own"
+
+    name = f"Reactive power is reported as {expected} {span}"
+    if wrong := next((sample for sample in samples if kind(sample.reactive) != expected), None):
+        return Check(name, False, f"at {wrong.t_s:.1f} s it was {kind(wrong.reactive)}")
+    if samples and (last := samples[-1].reactive):
+        return Check(name, True, f"{last.min_kvar:g} to {last.max_kvar:g} kvar")
     return Check(name, bool(samples), "throughout" if samples else "it was not sampled")
 
 

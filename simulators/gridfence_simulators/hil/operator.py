@@ -1,18 +1,18 @@
 """The rig's stand-in for central. It knows, independently of the controller, which limit is in force."""
 
-import json
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gridfence_edge.daemon.uplink import Connection
 from gridfence_shared.messages import (
-    MAX_MESSAGE_BYTES,
     Ack,
     Envelope,
     MessageError,
+    ReactiveRange,
     Reading,
     Receipt,
     Schedule,
@@ -22,7 +22,9 @@ from gridfence_shared.messages import (
 from gridfence_shared.mqtt import Incoming
 from gridfence_shared.polygon import Polygon
 from gridfence_shared.topics import Channel, topic
-from gridfence_simulators.hil.scenario import Event, Interval, Spoiling, export_only
+from gridfence_simulators.hil.lender import Lender
+from gridfence_simulators.hil.scenario import Event, Interval, LeaseTerms, Spoiling, export_only
+from gridfence_simulators.hil.spoiling import encode
 
 _BEYOND_THE_END_S = 3600.0
 
@@ -31,6 +33,9 @@ class Allowance(NamedTuple):
     polygon: Polygon
     issued_s: float
     """When the controller could first have known of it."""
+    firm: Polygon | None = None
+    """With `lease`, given while a lease is part of `polygon`."""
+    lease: LeaseTerms | None = None
 
 
 @dataclass
@@ -50,6 +55,9 @@ class Operator:
         self._in_force, self._in_force_since_s = self._issued, 0.0
         self._retained: Offer | None = None
         self._in_touch = True
+        self._asked_s = -math.inf
+        self.lender = Lender(site, link)
+        self.reactive: ReactiveRange | None = None
         self.is_up = True
         self.offers: list[Offer] = []
         self.readings: dict[datetime, Reading] = {}
@@ -88,19 +96,34 @@ class Operator:
         elif not self._in_touch:
             self._issued = self._in_force  # It has replaced a good one that was waiting at the broker.
         self.set_in_touch(self._in_touch, t_s)
-        payload = _spoilt(schedule, event.spoil) if event.spoil else schedule.encode()
-        self._link.publish(topic(self._site, Channel.ENVELOPES), payload, retain=True)
+        self._link.publish(topic(self._site, Channel.ENVELOPES), encode(schedule, event.spoil), retain=True)
+
+    def lend(self, t_s: float, origin: datetime) -> None:
+        self.lender.send_due(t_s, origin, is_up=self.is_up, in_touch=self._in_touch)
 
     def set_in_touch(self, in_touch: bool, t_s: float) -> None:
         """A schedule binds the site from when it can first reach the controller."""
         self._in_touch = in_touch
         if in_touch and self._in_force is not self._issued:
+            before = self._envelope_at(t_s)
             self._in_force, self._in_force_since_s = self._issued, t_s
+            if before and (after := self._envelope_at(t_s)):
+                self.lender.note_schedule(before, after, t_s)
 
-    def allowance(self, t_s: float) -> Allowance:
-        envelopes, fallback = self._in_force
-        polygon = next((polygon for from_s, to_s, polygon in envelopes if from_s <= t_s < to_s), fallback)
-        return Allowance(polygon, self._in_force_since_s)
+    def allowance(self, t_s: float, v_volts: float | None = None) -> Allowance:
+        """Ask at each sample, in order. The end of a lease is known from its start, however short it is."""
+        issued_s = self.lender.told_s if self.lender.told_s >= self._asked_s else self._in_force_since_s
+        if self.lender.watch(t_s, v_volts):
+            issued_s = -math.inf
+        self._asked_s, firm, held = t_s, self._envelope_at(t_s), self.lender.held
+        if firm is None or held is None:
+            return Allowance(firm or self._in_force[1], issued_s)
+        return Allowance(
+            Polygon.hull((*firm.vertices, *held.terms.polygon.vertices)), issued_s, firm, held.terms
+        )
+
+    def _envelope_at(self, t_s: float) -> Polygon | None:
+        return next((polygon for from_s, to_s, polygon in self._in_force[0] if from_s <= t_s < to_s), None)
 
     def _listen(self, channel: Channel, handler: Callable[[bytes], None]) -> None:
         def receive(message: Incoming) -> None:
@@ -133,28 +156,10 @@ class Operator:
 
     def _on_status(self, payload: bytes) -> None:
         status = Status.decode(payload)
+        self.reactive = status.reactive or self.reactive
         self.states = frozenset({status.state, *(fault.partition(":")[0] for fault in status.faults or ())})
 
 
 def _envelope(interval: Interval, origin: datetime) -> Envelope:
     start, end = (origin + timedelta(seconds=t_s) for t_s in (interval.from_s, interval.to_s))
     return Envelope(start=start, end=end, vertices=interval.polygon.vertices)
-
-
-def _spoilt(schedule: Schedule, spoil: Spoiling) -> str:
-    table: dict[str, Any] = json.loads(schedule.encode())
-    match spoil:
-        case "malformed":
-            return schedule.encode()[:-20]
-        case "oversized":
-            table["padding"] = " " * MAX_MESSAGE_BYTES
-        case "non-convex":
-            for envelope in table["envelopes"]:
-                envelope["vertices"] = [[-9, -9], [9, -9], [0, 0], [9, 9], [-9, 9]]
-        case "older":
-            table["issued_at"] = (schedule.issued_at - timedelta(days=365)).isoformat()
-        case "far-future":
-            table["issued_at"] = (schedule.issued_at + timedelta(days=365)).isoformat()
-        case "other-site":
-            table["site"] = "someone else"
-    return json.dumps(table)

@@ -36,12 +36,14 @@ class Player:
             while t_s < scenario.duration_s - _INSTANT_S:
                 while events and events[0].t_s <= t_s + _INSTANT_S:
                     self._act(events.popleft(), t_s)
+                self.operator.lend(t_s, self._bench.origin)
                 next_s = round(((t_s + _INSTANT_S) // scenario.step_s + 1) * scenario.step_s, 6)
                 sample = self._sample(min(next_s, events[0].t_s if events else scenario.duration_s))
                 self.excursions.add(sample)
                 t_s = sample.t_s
                 yield sample
         finally:
+            self.operator.lender.close()
             self._link.stop()
 
     def _act(self, event: Event, t_s: float) -> None:
@@ -49,22 +51,27 @@ class Player:
         if event.broker:
             self._broker_is_up = event.broker == "up"
         if event.gateway:
+            if event.gateway == "start" and not self._gateway_is_up:
+                self.operator.lender.forget(t_s)
             self._gateway_is_up = event.gateway == "start"
         if event.central:
             self.operator.is_up = event.central == "up"
         self.operator.set_in_touch(self._broker_is_up and self._gateway_is_up, t_s)
         if event.issues_schedule:
             self.operator.issue(event, t_s, self._bench.origin)
+        if event.lease:
+            self.operator.lender.begin(event.lease, t_s)
 
     def _sample(self, until_s: float) -> Sample:
         t_s, truth = self._bench.advance(until_s)
-        allowance = self.operator.allowance(min(t_s, self._scenario.duration_s - _INSTANT_S))
+        allowance = self.operator.allowance(min(t_s, self._scenario.duration_s - _INSTANT_S), truth.v_volts)
         excess_kva = allowance.polygon.distance_kva((truth.p_kw, truth.q_kvar))
         if excess_kva > self._scenario.criteria.tolerance_kva and (
             reach := self._bench.reach(self._gateway_is_up)
         ):
             excess_kva = max(excess_kva - unavoidable_kva(reach, allowance.polygon), 0.0)
-        return Sample(t_s, truth, allowance, excess_kva, self._bench.states() or self.operator.states)
+        states = self._bench.states() or self.operator.states
+        return Sample(t_s, truth, allowance, excess_kva, states, self.operator.reactive)
 
 
 def run_scenario(name: str | Path, rig: Rig | None = None, overrides: tuple[str, ...] = ()) -> Verdict:

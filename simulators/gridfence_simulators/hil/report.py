@@ -40,6 +40,11 @@ def limit_kw(sample: Sample) -> float:
     return export_kw_at(sample.allowance.polygon, sample.truth.q_kvar)
 
 
+def firm_kw(sample: Sample) -> float:
+    """The limit without any lease."""
+    return export_kw_at(sample.allowance.firm or sample.allowance.polygon, sample.truth.q_kvar)
+
+
 def state_spans(samples: Sequence[Sample]) -> dict[str, list[tuple[float, float]]]:
     """For each state that was seen, the start and length of each stretch of it."""
     spans: dict[str, list[tuple[float, float]]] = {}
@@ -71,7 +76,7 @@ def _junit(verdicts: Sequence[Verdict]) -> str:
 def write_trace(verdict: Verdict, folder: Path) -> None:
     with atomic_write(folder / f"{verdict.name}.csv") as file:
         writer = csv.writer(file)
-        writer.writerow(("t_s", "limit_kw", *_COLUMNS, "excess_kva", "states"))
+        writer.writerow(("t_s", "limit_kw", *_COLUMNS, "excess_kva", "states", "firm_kw", "v_volts"))
         for sample in verdict.samples:
             values = (
                 sample.t_s,
@@ -79,5 +84,11 @@ def write_trace(verdict: Verdict, folder: Path) -> None:
                 *(getattr(sample.truth, c) for c in _COLUMNS),
                 sample.excess_kva,
             )
-            cells = ["" if value is None else round(value, 3) + 0.0 for value in values]
-            writer.writerow((*cells, spreadsheet_cell(" ".join(sorted(sample.states)))))
+            states = spreadsheet_cell(" ".join(sorted(sample.states)))
+            writer.writerow(
+                (*map(_cell, values), states, _cell(firm_kw(sample)), _cell(sample.truth.v_volts))
+            )
+
+
+def _cell(value: float | None) -> float | str:
+    return "" if value is None else round(value, 3) + 0.0

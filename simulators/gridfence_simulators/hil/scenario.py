@@ -11,7 +11,7 @@ from gridfence_edge.control.faults import State
 from gridfence_edge.devices import MeterSettings
 from gridfence_shared.config import Section, did_you_mean, load_toml
 from gridfence_shared.errors import InputError
-from gridfence_shared.messages import Instant, Limit, Power
+from gridfence_shared.messages import Instant, Limit, Power, Volts
 from gridfence_shared.polygon import Polygon
 from gridfence_simulators.devices import Faults, HomeSpec, InverterSpec
 
@@ -31,11 +31,9 @@ Bounds = Annotated[tuple[float, float], AfterValidator(_ascending)]
 Spoiling = Literal["malformed", "oversized", "non-convex", "older", "far-future", "other-site"]
 
 
-class Interval(Section):
-    """One envelope: an export limit alone, or a polygon."""
+class Region(Section):
+    """An export limit alone, or a polygon."""
 
-    from_s: Seconds
-    to_s: Seconds
     export_kw: Limit | None = None
     vertices: tuple[tuple[Power, Power], ...] | None = None
 
@@ -49,9 +47,39 @@ class Interval(Section):
     def _is_whole(self) -> Self:
         if (self.export_kw is None) == (self.vertices is None):
             raise ValueError("give either export_kw or vertices")
+        _ = self.polygon
+        return self
+
+
+class Interval(Region):
+    """One envelope."""
+
+    from_s: Seconds
+    to_s: Seconds
+
+    @model_validator(mode="after")
+    def _runs_forwards(self) -> Self:
         if self.to_s < self.from_s + 0.001:
             raise ValueError("to_s must be later than from_s")
-        _ = self.polygon
+        return self
+
+
+class LeaseTerms(Region):
+    """A lease, which central may go on renewing until the next one."""
+
+    for_s: float = Field(ge=0.001, le=3600)
+    every_s: float | None = Field(None, ge=1, le=3600)
+    delay_s: Seconds = 0.0
+    """How long ago it was issued, as if it had waited in a queue."""
+    v_max_volts: Volts | None = None
+    v_min_volts: Volts | None = None
+    retained: bool = False
+    spoil: Spoiling | None = None
+
+    @model_validator(mode="after")
+    def _has_ordered_bounds(self) -> Self:
+        if self.v_max_volts is not None and (self.v_min_volts or 0.0) >= self.v_max_volts:
+            raise ValueError("v_min_volts must be below v_max_volts")
         return self
 
 
@@ -63,9 +91,11 @@ class Event(Section):
     envelopes: tuple[Interval, ...] | None = None
     fallback_export_kw: Limit | None = None
     spoil: Spoiling | None = None
+    lease: LeaseTerms | None = None
     sun: float | None = Field(None, ge=0, le=2)
     load_kw: float | None = Field(None, ge=0, le=1e4)
     load_kvar: Power | None = None
+    volts: float | None = Field(None, ge=0, le=3000)
     over_s: Seconds = 0.0
     load_shares: tuple[Annotated[float, Field(ge=0)], ...] | None = None
     faults: dict[str, Faults] = Field(default_factory=dict)
@@ -103,6 +133,8 @@ class Expectation(Section):
     phase_kw: Bounds | None = None
     pv_kw: Bounds | None = None
     battery_kw: Bounds | None = None
+    available_kw: Bounds | Literal["absent"] | None = None
+    reactive: Literal["unknown", "steered", "own"] | None = None
     state: State | None = None
     telemetry: bool = False
 
