@@ -27,7 +27,9 @@ class Listener:
 
     def wait_for_schedule(self, site: str, issued_at: datetime, timeout_s: float) -> bool:
         with self._arrived:
-            return self._arrived.wait_for(lambda: self._issued_at.get(site) == issued_at, timeout_s)
+            return self._arrived.wait_for(
+                lambda: site in self._issued_at and self._issued_at[site] >= issued_at, timeout_s
+            )
 
     def take(self) -> list[Schedule]:
         """The latest schedule of each site that has had one since the last call."""

@@ -13,11 +13,9 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
-from sqlalchemy import select
 
 from gridfence_central.service.central import Central
 from gridfence_central.settings import ComplianceSettings, Settings
-from gridfence_central.store import schema
 from gridfence_central.study import Case, Window
 from gridfence_central.web import TokenRole, create_token, sign_in_link
 from gridfence_edge.daemon import Edge, InlinePlanner
@@ -169,7 +167,7 @@ class Demo:
 
     def _take_control(self, weather: Weather) -> None:
         """Every gateway has its schedule, and its devices have their limits, before time starts."""
-        self._await_schedules()
+        self._await_deliveries()
         if self._firm:
             self._firm.take_control()
         self._street.show(weather, 0)
@@ -188,7 +186,7 @@ class Demo:
         if self.cycles_run % self.cadence.cycles_per_window == 0:
             self._await_readings()
             self._central.tick()
-            self._await_schedules()
+            self._await_deliveries()
 
     def _await_readings(self) -> None:
         expected = len(self._edges) * self.cycles_run // self.cadence.cycles_per_window
@@ -200,17 +198,18 @@ class Demo:
             ),
         )
 
-    def _await_schedules(self) -> None:
-        with self._central.operations.store.read() as connection:
-            issues = connection.execute(select(schema.sites.c.name, schema.sites.c.issued_at))
-            issued_at = {site: instant for site, instant in issues if instant}
+    def _await_deliveries(self) -> None:
+        issued = self._central.issued()
         for edge in self._edges:
             site = edge.site.site
-            if site not in issued_at:
+            issued_at, lease = issued[site]
+            if issued_at is None:
                 raise StalledError(f"central could certify no schedule for {site}")
-            self._wait(f"{site} did not get its schedule", partial(edge.wait_for_schedule, issued_at[site]))
+            self._wait(f"{site} did not get its schedule", partial(edge.wait_for_schedule, issued_at))
+            if lease and lease.expires_at > self.clock.now():
+                self._wait(f"{site} did not get its lease", partial(edge.wait_for_lease, lease.issued_at))
             if self._firm:
-                overheard = partial(self._listener.wait_for_schedule, site, issued_at[site])
+                overheard = partial(self._listener.wait_for_schedule, site, issued_at)
                 self._wait(f"the schedule of {site} was not overheard", overheard)
         if self._firm and (schedules := self._listener.take()):
             self._firm.deliver(schedules)
@@ -220,4 +219,5 @@ class Demo:
         for _ in range(_PATIENCE_S):
             if arrived(1.0) or self._stop.is_set():
                 return
+            self._central.tick()  # Only a tick publishes what an operator has just curtailed.
         raise StalledError(f"{failure}. Check that the broker is still running")
