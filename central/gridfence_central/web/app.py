@@ -17,7 +17,7 @@ from starlette.staticfiles import StaticFiles
 from gridfence_central.service.operations import Operations
 from gridfence_central.web import monitoring
 from gridfence_central.web.access import Gate
-from gridfence_central.web.api import compliance, control, feeders, overview, records, sites
+from gridfence_central.web.api import compliance, control, feeders, leases, overview, records, sites
 from gridfence_central.web.headers import SecurityHeaders
 from gridfence_central.web.limits import BodyLimit, RateLimit
 from gridfence_central.web.problems import EXPECTED_ERRORS, documented, problem_response
@@ -69,7 +69,7 @@ def _add_api(app: FastAPI) -> None:
     app.include_router(monitoring.router)
     bearer = Depends(HTTPBearer(auto_error=False))  # Tells OpenAPI what the gate enforces.
     refusals = documented(401, 404, 422, 429, 503)
-    for part in (overview, sites, feeders, compliance, control, records):
+    for part in (overview, sites, feeders, leases, compliance, control, records):
         app.include_router(part.router, prefix="/api/v1", dependencies=[bearer], responses=refusals)
 
 

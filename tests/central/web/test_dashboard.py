@@ -10,10 +10,11 @@ from sqlalchemy import update
 from gridfence_central.allocation.limits import describe_current, describe_voltage
 from gridfence_central.network.feeder import Branch
 from gridfence_central.store import schema
+from gridfence_central.store.alerts import Kind
 from gridfence_central.web import HttpServer, sign_in_link
 from gridfence_central.web.tokens import revoke_token
 from tests.support.fleet import MINUTE, add_feeder, issue, reading, report, room
-from tests.support.web import NOW, SITES, geometry
+from tests.support.web import NOW, SITES, add_lending_lane, add_quick_day, alert, geometry
 
 PATIENCE_MS = 60_000
 MARKUP = "<img src=x onerror=alert(1)>/&#?"
@@ -22,6 +23,8 @@ VIEWS = {
     "feeder?name=high-street": "high-street",
     "site?name=gross": "gross",
     "site?name=mute": "mute",
+    "feeder?name=lane": "lane",
+    "site?name=sunny": "sunny",
     "breaches": "Breaches",
     "figures": "Figures",
     "curtailment": "Curtailment",
@@ -201,6 +204,88 @@ def test_an_operator_curtails_a_site_whose_name_is_markup_and_lifts_it(page, vis
     expect(page.locator("main img")).to_have_count(0)
 
 
+def right_edge(locator):
+    return locator.evaluate("(path) => { const { x, width } = path.getBBox(); return x + width; }")
+
+
+def test_a_site_shows_its_lease_around_its_firm_envelope_until_it_is_curtailed(page, visit, sqlite_web):
+    add_lending_lane(sqlite_web.operations.store)
+    visit("site?name=sunny", "operator")
+    expect(page.locator(".headlines")).to_contain_text("Export limit5.0kWfirm 4.0 kW")
+    expect(page.locator(".headlines")).to_contain_text("Gained by leases today1.8kWh41% of export")
+    expect(page.locator(".lent")).to_contain_text("1.0 kW lent")
+    expect(page.locator(".lent")).to_contain_text("until 12:43Given upabove 254.6 VCould export9.0 kW")
+    expect(page.locator(".gateway")).to_contain_text("3.0 to 2.5 kvar, steered")
+    plane = page.locator(".envelope svg-plot")
+    expect(plane).to_have_accessible_name(re.compile(r"limit 4\.0\skW\. Leased up to 6\.0\skW\. At 6\.0"))
+    point_x = plane.locator(".mark").evaluate("(mark) => mark.transform.baseVal[0].matrix.e")
+    assert (
+        right_edge(plane.locator(".region")) < right_edge(plane.locator(".lease")) == pytest.approx(point_x)
+    )
+
+    chart = page.locator(".power svg-plot")
+    box = chart.locator(".band.leased").bounding_box()
+    page.mouse.move(box["x"] + box["width"] / 3, box["y"] + 5)
+    expect(chart.locator(".tooltip")).to_contain_text("Firm export limit4.0 kWLeased export limit7.0 kW")
+    page.mouse.down()
+    page.mouse.up()
+    expect(page.locator(".lent")).to_contain_text("3.0 kW lent")
+    page.get_by_role("button", name="Back to live").click()
+
+    page.get_by_role("button", name="Curtail").click()
+    page.get_by_label("Export limit per site").fill("1.5")
+    page.get_by_label("Reason").fill("works")
+    page.keyboard.press("Enter")
+    expect(page.locator(".lent")).to_contain_text("Nothing lentA curtailment cuts leases")
+    expect(page.locator(".lent")).to_contain_text("Curtailed to 1.5 kW")
+    expect(page.locator(".headlines")).to_contain_text("Export limit1.5kW")
+
+    visit("site?name=shady")
+    expect(page.locator(".lent")).to_contain_text("The firm envelope holds all that the site could export")
+    expect(page.locator(".gateway")).to_contain_text("Reactive rangeNot reported")
+    visit("site?name=calm")
+    expect(page.get_by_role("heading", level=1)).to_have_text("calm")
+    expect(page.locator("main")).not_to_contain_text(re.compile("lease", re.IGNORECASE))
+
+
+def test_a_feeder_and_the_fleet_say_what_leases_gained_and_when_they_are_in_trouble(page, visit, sqlite_web):
+    store = sqlite_web.operations.store
+    feeder_id = add_lending_lane(store)
+    visit("feeder?name=lane", "viewer")
+    expect(page.locator(".lending")).to_have_text("Leases on, every 60 s. 1.0 kW lent to 1 site")
+    expect(page.locator(".headlines")).to_contain_text("Gained by leases today1.8kWh")
+    expect(page.locator(".tile .lease")).to_have_count(1)
+    expect(page.get_by_role("link", name="sunny")).to_contain_text("6.0 of 6.0 kW")
+    assert page.locator(".power .band.leased").bounding_box()["height"] > 10
+
+    alert(store, Kind.LEASES_SUSPENDED, feeder_id, "lane: too few voltages")
+    expect(page.locator(".lending")).to_contain_text("Leases suspended")
+    alert(store, Kind.TEN_MINUTE_MEANS, feeder_id, MARKUP)
+    expect(page.locator(".lending")).to_contain_text("a promise is broken")
+    expect(page.locator(".troubles p")).to_have_text(
+        [f"10-minute mean beyond a limit: {MARKUP}", "Leases suspended: too few voltages"]
+    )
+    visit("fleet")
+    expect(page.locator(".details")).to_contain_text("Leases gained 1.8 kWh in the last 24 hours")
+    expect(page.locator(".details")).to_contain_text("A promise is broken on 1 feeder")
+    expect(page.get_by_role("row", name="sunny")).to_contain_text("On a lease. Its firm limit is 4.0 kW")
+    visit("feeders")
+    expect(page.get_by_role("row", name="lane")).to_contain_text("Promise broken")
+    visit("activity")
+    expect(page.locator("tbody")).to_contain_text("10-minute mean beyond a limit")
+    visit("feeder?name=high-street")
+    expect(page.locator(".lending")).to_have_text("Leases off")
+
+
+@pytest.mark.slow
+def test_a_day_of_five_second_cycles_is_drawn_to_its_end(page, visit, sqlite_web):
+    add_quick_day(sqlite_web.operations.store)
+    visit("site?name=quick&at=2026-01-15T12:20:30Z", "viewer")
+    expect(page.locator(".envelope header")).to_have_text("Envelope at 12:20In breach6.0 kW, 0.0 kvar")
+    expect(page.locator(".power .band.leased")).to_have_count(1)
+    assert right_edge(page.locator(".power .line.measured")) == right_edge(page.locator(".power .now"))
+
+
 def test_the_page_says_when_it_is_loading_stale_or_lost_and_recovers(page, visit, server):
     held = []
     page.route("**/api/v1/session", lambda route: held.append(route), times=1)
@@ -223,7 +308,9 @@ def test_the_page_says_when_it_is_loading_stale_or_lost_and_recovers(page, visit
     expect(page.locator(".live")).to_have_text("Live")
 
 
-def test_every_view_fits_a_phone(page, visit):
+def test_every_view_fits_a_phone(page, visit, sqlite_web):
+    store = sqlite_web.operations.store
+    alert(store, Kind.SHORT_TERM_LIMITS, add_lending_lane(store), "long" * 50)
     page.set_viewport_size({"width": 360, "height": 740})
     for view, title in VIEWS.items():
         visit(view, "operator" if view == "fleet" else None)

@@ -8,9 +8,11 @@ from typing import Any
 from fastapi import APIRouter
 from sqlalchemy import BigInteger, Row, and_, func, select, type_coerce
 
+from gridfence_central.compliance.figures import feeder_figures
 from gridfence_central.store.schema import EPOCH, MICROSECOND, envelopes, feeders, sites, trends
 from gridfence_central.store.timeline import envelopes_at
 from gridfence_central.web.api.context import Central, Snapshot, snapshot
+from gridfence_central.web.api.leases import LEASE_STATE, LeaseState, Lending, lending_on
 from gridfence_central.web.api.paging import Answer, Page, Paging
 from gridfence_central.web.api.parameters import End, FeederFilter, Name, Start, period
 from gridfence_central.web.api.states import IN_SERVICE, SiteCounts, State, state_counts
@@ -35,6 +37,8 @@ class Sample(Answer):
     measured_v_max_pu: float | None
     p_kw: float
     """The net export of the sites that were reporting."""
+    lent_kw: float
+    """What leases added to the sites' firm export limits."""
 
 
 class LatestSample(Sample):
@@ -51,6 +55,8 @@ class Feeder(Answer):
     v_min_pu: float | None
     """The limits. Null until the feeder's study has been loaded."""
     v_max_pu: float | None
+    leases: LeaseState
+    """`suspended` and `broken` follow the open alerts, which the feeder's `state` gives."""
     sites: SiteCounts
     latest: LatestSample | None
 
@@ -107,6 +113,8 @@ class FeederState(Answer):
     binding: list[Binding]
     """The limits that set the sites' export room now, commonest first."""
     flags: list[str]
+    lending: Lending | None
+    """Null unless the feeder's study turns leases on."""
 
 
 class Room(Answer):
@@ -120,7 +128,9 @@ class Trend(Answer):
     samples: list[Sample]
     """At most one a step, with the step's extremes and its mean power."""
     room: list[Room]
-    """The export limits of all sites together."""
+    """The firm export limits of all sites together."""
+    leased_kwh: float
+    """Exported under leases in the period, beyond those limits."""
 
 
 @router.get("/feeders")
@@ -131,6 +141,7 @@ def list_feeders(central: Central, paging: Paging, feeder: FeederFilter = None) 
         counts = state_counts(view)
         query = (
             select(*feeders.c["id", "name", "timezone", "v_min_pu", "v_max_pu"], *counts)
+            .add_columns(LEASE_STATE.label("leases"))
             .outerjoin(sites, and_(sites.c.feeder_id == feeders.c.id, IN_SERVICE))
             .where(*chosen)
             .group_by(feeders.c.id)
@@ -158,10 +169,11 @@ def get_feeder_state(central: Central, feeder: Name) -> FeederState:
     with snapshot(central) as view:
         feeder_id = view.feeder_id(feeder)
         flow = view.connection.execute(
-            select(*feeders.c["state", "state_at"]).where(feeders.c.id == feeder_id)
+            select(*feeders.c["state", "state_at", "cycle_s"]).where(feeders.c.id == feeder_id)
         ).one()
         query = envelopes_at(view.now).with_only_columns(*envelopes.c["export_kw", "binding", "flags"])
         present = view.connection.execute(query.where(sites.c.feeder_id == feeder_id, IN_SERVICE)).all()
+        lending = lending_on(view, feeder_id, flow.cycle_s) if flow.cycle_s else None
     rooms: dict[str, list[float]] = defaultdict(list)
     for envelope in present:
         if envelope.binding:
@@ -178,6 +190,7 @@ def get_feeder_state(central: Central, feeder: Name) -> FeederState:
         export_room_kw=sum(envelope.export_kw for envelope in present),
         binding=sorted(binding, key=lambda each: (-each.sites, each.limit)),
         flags=sorted({flag for envelope in present for flag in envelope.flags or ()}),
+        lending=lending,
     )
 
 
@@ -192,10 +205,12 @@ def get_feeder_trend(central: Central, feeder: Name, start: Start = None, end: E
                 "start", f"the period is over {_LONGEST_TREND.days} days", "Ask for it in parts."
             )
         step = max((end - start) / _TREND_POINTS, timedelta(seconds=1))
+        figures = feeder_figures(view.connection, start, end, view.now, feeder=feeder)
         return Trend(
             step_s=step.total_seconds(),
             samples=_samples(view, feeder_id, start, end, step),
             room=_room(view, feeder_id, start, end),
+            leased_kwh=sum(each.leased_kwh for each in figures),
         )
 
 
@@ -214,6 +229,7 @@ def _feeder(row: Row[Any], latest: LatestSample | None) -> Feeder:
         timezone=row.timezone or "UTC",
         v_min_pu=row.v_min_pu,
         v_max_pu=row.v_max_pu,
+        leases=row.leases,
         sites=SiteCounts.model_validate(row),
         latest=latest,
     )
@@ -249,6 +265,7 @@ def _samples(view: Snapshot, feeder_id: int, start: datetime, end: datetime, ste
             *(func.min(column).label(column.name) for column in lowest),
             *(func.max(column).label(column.name) for column in highest),
             func.avg(trends.c.p_kw).label("p_kw"),
+            func.avg(trends.c.lent_kw).label("lent_kw"),
         )
         .where(trends.c.feeder_id == feeder_id, trends.c.at >= start, trends.c.at < end)
         .group_by(since_start_us // (step // MICROSECOND))

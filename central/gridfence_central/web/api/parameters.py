@@ -6,6 +6,7 @@ from typing import Annotated
 
 from fastapi import Path, Query
 from pydantic import BeforeValidator, Field
+from sqlalchemy import BigInteger, ColumnElement, literal_column, type_coerce
 
 from gridfence_shared.errors import InputError
 from gridfence_shared.messages import Instant
@@ -27,6 +28,15 @@ Search = Annotated[Name | None, Query(description="Part of a site's or a feeder'
 _Time = Annotated[Instant, BeforeValidator(_restore_plus)]
 Start = Annotated[_Time | None, Query(description="The period's start, with a time zone.")]
 End = Annotated[_Time | None, Query(description="The period's end, which it does not include.")]
+Step = Annotated[
+    int | None, Query(ge=1, le=86_400, description="At most one item for each step of so many seconds.")
+]
+
+
+def step_number(instant: ColumnElement[datetime], step_s: int | None) -> ColumnElement[int]:
+    """Which step since 1970 a stored instant is in. With no `step_s`, each instant has its own."""
+    step_us = literal_column(str(step_s * 1_000_000 if step_s else 1), BigInteger)
+    return type_coerce(instant, BigInteger) // step_us
 
 
 def period(start: datetime | None, end: datetime | None, now: datetime) -> tuple[datetime, datetime]:

@@ -1,16 +1,31 @@
 """Sites: their state now, and their readings and envelopes over time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any, Literal
 
 from fastapi import APIRouter
-from sqlalchemy import ColumnElement, Row, Select, case, or_, select
+from sqlalchemy import (
+    BigInteger,
+    ColumnElement,
+    Double,
+    Row,
+    Select,
+    case,
+    cast,
+    func,
+    or_,
+    select,
+    type_coerce,
+)
 
 from gridfence_central.compliance import Verdict
-from gridfence_central.store.schema import envelopes, feeders, readings, sites
+from gridfence_central.store.database import AnySelect
+from gridfence_central.store.schema import curtailments, envelopes, feeders, readings, sites
 from gridfence_central.store.timeline import envelopes_at
 from gridfence_central.web.api.context import Central, Snapshot, snapshot
+from gridfence_central.web.api.control import in_force
+from gridfence_central.web.api.leases import Lease, leases_in_force, leases_of_readings
 from gridfence_central.web.api.paging import Answer, Page, Paging
 from gridfence_central.web.api.parameters import (
     DAY,
@@ -20,7 +35,9 @@ from gridfence_central.web.api.parameters import (
     Search,
     SiteFilter,
     Start,
+    Step,
     period,
+    step_number,
 )
 from gridfence_central.web.api.states import IN_SERVICE, State, severity, site_state
 
@@ -47,6 +64,8 @@ class Reading(Answer):
     end: datetime
     p_kw: float
     q_kvar: float
+    available_kw: float | None
+    """The net export that the site says it would have had with no envelope."""
     v_volts: float | None
     v_model_volts: float | None
     """What the feeder's model gave, where the two were compared."""
@@ -64,6 +83,15 @@ class Gateway(Answer):
     at: datetime | None
 
 
+class Reactive(Answer):
+    """The reactive power of a site's devices, with injection positive."""
+
+    min_kvar: float
+    max_kvar: float
+    steered: bool
+    """The gateway has proved that it can set any of it. Otherwise it is what the devices do by themselves."""
+
+
 class Site(Answer):
     site: str
     feeder: str
@@ -76,7 +104,15 @@ class Site(Answer):
     reading_envelope: Envelope | None
     """In force when that reading began."""
     envelope: Envelope | None
+    """In force now. Both of these are firm envelopes."""
+    reading_lease: Lease | None
+    """The widest that the latest reading was allowed to use."""
+    lease: Lease | None
     """In force now."""
+    curtailed_kw: float | None
+    """The tightest curtailment in force, which binds both the envelope and any lease."""
+    reactive: Reactive | None
+    """As its gateway last reported."""
     gateway: Gateway | None
     issued_at: datetime | None
     """Of the latest schedule."""
@@ -118,15 +154,19 @@ def get_site(central: Central, site: Name) -> Site:
 
 @router.get("/readings")
 def list_readings(
-    central: Central, paging: Paging, site: Name, start: Start = None, end: End = None
+    central: Central, paging: Paging, site: Name, start: Start = None, end: End = None, step_s: Step = None
 ) -> Page[Reading]:
-    """A site's readings that began in the period (the last day by default), oldest first."""
+    """A site's readings that began in the period (the last day by default), oldest first.
+
+    With `step_s`, those that began in one step are merged: their means, with the worst verdict and excess.
+    """
     with snapshot(central) as view:
         start, end = period(start, end, view.now)
-        query = select(readings).where(
+        query = _merged_readings(step_s) if step_s else select(readings).order_by(readings.c.start)
+        query = query.where(
             readings.c.site_id == view.site_id(site), readings.c.start >= start, readings.c.start < end
         )
-        return paging.fetch(view.connection, query.order_by(readings.c.start), Reading)
+        return paging.fetch(view.connection, query, Reading)
 
 
 @router.get("/envelopes")
@@ -156,6 +196,20 @@ def matches(search: str) -> ColumnElement[bool]:
     return sites.c.id.in_(by_own_name.union(by_feeder))
 
 
+def _merged_readings(step_s: int) -> AnySelect:
+    c = readings.c
+    length = cast(type_coerce(c.end, BigInteger) - type_coerce(c.start, BigInteger), Double)
+    means = (
+        (func.sum(column * length) / func.sum(case((column.is_not(None), length)))).label(column.name)
+        for column in c["p_kw", "q_kvar", "available_kw", "v_volts", "v_model_volts"]
+    )
+    ranks = {state.value: rank for rank, state in enumerate(State)}
+    worst = case({rank: name for name, rank in ranks.items()}, value=func.min(case(ranks, value=c.verdict)))
+    highest = (func.max(column).label(column.name) for column in c["end", "excess_kw", "excess_kva"])
+    query = select(func.min(c.start).label("start"), *means, *highest, worst.label("verdict"))
+    return query.group_by(step_number(c.start, step_s)).order_by(func.min(c.start))
+
+
 def _worst_first(view: Snapshot) -> tuple[ColumnElement[Any], ...]:
     offline = site_state(view) == State.OFFLINE.value
     heard = case((offline, sites.c.last_end))
@@ -175,14 +229,25 @@ def _load_sites(view: Snapshot, ids: Sequence[int]) -> list[Site]:
         feeders.c.name.label("feeder"),
         feeders.c.timezone,
         site_state(view).label("state"),
+        _tightest_curtailment_kw(view).label("curtailed_kw"),
     )
     rows = by_id(select(*columns).join(feeders), "id")
-    present = by_id(envelopes_at(view.now), "site_id")
-    judged_by = by_id(envelopes_at(sites.c.last_start), "site_id")
-    return [_site(rows[key], present.get(key), judged_by.get(key)) for key in ids]
+    allowed = {
+        "envelope": by_id(envelopes_at(view.now), "site_id"),
+        "reading_envelope": by_id(envelopes_at(sites.c.last_start), "site_id"),
+        "lease": leases_in_force(view, ids),
+        "reading_lease": leases_of_readings(view, rows),
+    }
+    return [_site(rows[key], {field: found.get(key) for field, found in allowed.items()}) for key in ids]
 
 
-def _site(row: Row[Any], envelope: Row[Any] | None, reading_envelope: Row[Any] | None) -> Site:
+def _tightest_curtailment_kw(view: Snapshot) -> ColumnElement[float]:
+    c = curtailments.c
+    applies = c.feeder_id == sites.c.feeder_id, or_(c.site_id.is_(None), c.site_id == sites.c.id)
+    return select(func.min(c.export_kw)).where(*applies, in_force(view.now)).scalar_subquery()
+
+
+def _site(row: Row[Any], allowed: Mapping[str, Row[Any] | None]) -> Site:
     gateway = {
         "state": row.status,
         "reason": row.status_reason,
@@ -195,8 +260,7 @@ def _site(row: Row[Any], envelope: Row[Any] | None, reading_envelope: Row[Any] |
             "site": row.name,
             "timezone": row.timezone or "UTC",
             "reading": row if row.last_start else None,
-            "reading_envelope": reading_envelope,
-            "envelope": envelope,
+            **allowed,
             "gateway": gateway if row.status else None,
             "acknowledged": row.issued_at is not None and row.acked_issued_at == row.issued_at,
         }

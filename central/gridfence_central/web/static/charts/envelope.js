@@ -1,4 +1,4 @@
-// The P-Q plane: an envelope's polygon, and where the site is in it. Export is to the right.
+// The P-Q plane: an envelope's polygon, any lease around it, and where the site is in it. Export is to the right.
 
 import { s } from "../lib/dom.js";
 import { kvar, kw, number } from "../lib/format.js";
@@ -9,7 +9,7 @@ export const TICK_KW = 2;
 const MOST_TICKS = 30;
 const LEAST_PLANE = { p: [-1, 1], q: [-1, 1] };
 
-/** The ranges of P and Q in `least`, widened to hold these envelopes and readings. Either may hold nulls. */
+/** The ranges of P and Q in `least`, widened to hold these envelopes or leases, and readings. Any may be null. */
 export function planeFor(envelopes, readings, least = LEAST_PLANE) {
   const points = [
     ...envelopes.filter(Boolean).flatMap((envelope) => envelope.vertices ?? [[envelope.export_kw, 0]]),
@@ -23,16 +23,17 @@ export function planeFor(envelopes, readings, least = LEAST_PLANE) {
 }
 
 /** A small multiple. It has no labels, so ticks of a fixed size show its scale. */
-export function thumbnail(plane, envelope, reading, state) {
+export function thumbnail({ plane, envelope, lease, reading, state }) {
   const [first, last] = [Math.ceil(plane.p[0] / TICK_KW), Math.floor(plane.p[1] / TICK_KW)];
   const length = last - first < MOST_TICKS ? last - first + 1 : 0;
   const powers = Array.from({ length }, (_, index) => (first + index) * TICK_KW);
-  return plot(describe(envelope, reading), (width, height) => {
+  return plot(describe(envelope, lease, reading), (width, height) => {
     const x = scale(plane.p, [4, width - 5]);
     const y = scale(plane.q, [height - 5, 4]);
     return [
       axes(plane, x, y),
       s("path.axis", { d: powers.map((power) => `M${x(power)} ${y(0) - 2}v5`).join("") }),
+      leased(lease, envelope, x, y),
       region(plane, envelope, x, y),
       reading && mark(state, x(reading.p_kw), y(reading.q_kvar)),
     ];
@@ -40,9 +41,9 @@ export function thumbnail(plane, envelope, reading, state) {
 }
 
 /** The full chart. `trail` is the readings before `reading`, and `coming` is drawn in outline. */
-export function envelopeChart({ plane, envelope, coming, reading, trail }) {
+export function envelopeChart({ plane, envelope, lease, coming, reading, trail }) {
   const padded = { p: extent(plane.p, 0.04), q: extent(plane.q, 0.04) };
-  return plot(describe(envelope, reading), (width, height) => {
+  return plot(describe(envelope, lease, reading), (width, height) => {
     const x = scale(padded.p, [44, width - 16]);
     const y = scale(padded.q, [height - 42, 12]);
     const at = ({ p_kw, q_kvar }) => [x(p_kw), y(q_kvar)];
@@ -59,6 +60,7 @@ export function envelopeChart({ plane, envelope, coming, reading, trail }) {
     return [
       s("g", grid(padded, x, y)),
       axes(padded, x, y),
+      leased(lease, envelope, x, y),
       region(padded, envelope, x, y),
       s("g.coming", region(padded, coming, x, y)),
       s("g", path.slice(0, -1).map(faded)),
@@ -67,9 +69,18 @@ export function envelopeChart({ plane, envelope, coming, reading, trail }) {
   });
 }
 
-function describe(envelope, reading) {
+function describe(envelope, lease, reading) {
   const limit = envelope ? `Export limit ${kw(envelope.export_kw)}.` : "No envelope.";
-  return `${limit} ${reading ? `At ${kw(reading.p_kw)} and ${kvar(reading.q_kvar)}.` : "No reading."}`;
+  const point = reading ? `At ${kw(reading.p_kw)} and ${kvar(reading.q_kvar)}.` : "No reading.";
+  return [limit, lease && `Leased up to ${kw(lease.export_kw)}.`, point].filter(Boolean).join(" ");
+}
+
+const outline = (ring, x, y) => `${polyline(ring.map(([p, q]) => [x(p), y(q)]))}Z`;
+
+/** Only what the lease adds is filled, so that the firm envelope keeps its own colour. */
+function leased(lease, envelope, x, y) {
+  const rings = [lease?.vertices, envelope?.vertices].filter(Boolean);
+  return s("g", lease && s("path.lease", { d: rings.map((ring) => outline(ring, x, y)).join("") }));
 }
 
 function axes({ p, q }, x, y) {
@@ -85,10 +96,7 @@ function region({ p, q }, envelope, x, y) {
     [limit, q[1]],
     [p[0], q[1]],
   ];
-  return s("path.region", {
-    class: !vertices && "fallback",
-    d: `${polyline(ring.map(([a, b]) => [x(a), y(b)]))}Z`,
-  });
+  return s("path.region", { class: !vertices && "fallback", d: outline(ring, x, y) });
 }
 
 function grid({ p, q }, x, y) {

@@ -57,14 +57,24 @@ export function voltageChart({ v_min_pu: low, v_max_pu: high }, { samples }, day
 }
 
 export function roomChart({ samples, room }, day) {
-  const powers = samples.map((sample) => sample.p_kw);
+  const limits = samples.map((sample) => {
+    const firm_kw = spanAt(room, ms(sample.at))?.export_kw ?? 0;
+    return { ...sample, firm_kw, leased_kw: firm_kw + sample.lent_kw };
+  });
+  const powers = limits.flatMap((sample) => [sample.p_kw, sample.leased_kw]);
+  const isLeased = samples.some((sample) => sample.lent_kw > 0);
   return timeline({
     label: "The sites' net export over the day, against their export room.",
     day,
     range: extent([0, ...powers, ...room.map((span) => span.export_kw)], 0.08),
     draw: (x, y) => {
       const ceiling = steps(room, x, (span) => y(span.export_kw));
+      const leased = (run) => {
+        const upper = trace(run, "leased_kw", x, y);
+        return [band("leased", upper, trace(run, "firm_kw", x, y)), line("leased", upper)];
+      };
       return [
+        s("g", isLeased && unbroken(limits).map(leased)),
         band(
           "allowed",
           ceiling,
@@ -76,7 +86,8 @@ export function roomChart({ samples, room }, day) {
     },
     readout: (instant) => [
       ["Net export", kw(sampleNear(samples, instant)?.p_kw)],
-      ["Export room", kw(spanAt(room, instant)?.export_kw)],
+      [isLeased ? "Firm limits" : "Export room", kw(spanAt(room, instant)?.export_kw)],
+      isLeased && ["With leases", kw(sampleNear(limits, instant)?.leased_kw)],
       ["Highest loading", percent(sampleNear(samples, instant)?.loading)],
     ],
   });

@@ -1,18 +1,41 @@
-// A site's day: its power within the export and import band, and its voltage.
+// A site's day: its power within the export and import band and its leases, and its voltage.
 
 import { s } from "../lib/dom.js";
 import { kvar, kw, volts } from "../lib/format.js";
 import { ms } from "../lib/time.js";
+import { widening } from "../parts/leases.js";
 import { STATES, mark } from "../parts/states.js";
 import { extent } from "./plot.js";
 import { band, line, runsOf, spanAt, steps, timeline, touches } from "./timeline.js";
 
 const middle = (span) => (ms(span.start) + ms(span.end)) / 2;
 
+/** The parts of leases that add to the firm envelope, each with the `firm_kw` under it. */
+function lentSpans(leases, envelopes) {
+  const firm = envelopes.map((envelope) => ({ ...envelope, start: ms(envelope.start), end: ms(envelope.end) }));
+  return leases.flatMap((lease) => {
+    const [start, end] = [ms(lease.start), ms(lease.end)];
+    return firm
+      .filter((envelope) => envelope.start < end && start < envelope.end && widening(lease, envelope))
+      .map((envelope) => ({
+        start: Math.max(start, envelope.start),
+        end: Math.min(end, envelope.end),
+        export_kw: lease.export_kw,
+        firm_kw: envelope.export_kw,
+      }));
+  });
+}
+
 /** `options` are those of `timeline`: the day, the cursor and what to do on a click. */
-export function powerChart(readings, envelopes, options) {
+export function powerChart({ readings, envelopes, leases }, options) {
+  const lent = lentSpans(leases, envelopes);
   const limits = envelopes.flatMap((envelope) => [envelope.export_kw, -envelope.import_kw]);
-  const range = extent([0, ...limits, ...readings.map((reading) => reading.p_kw)], 0.08);
+  const powers = [...readings.map((reading) => reading.p_kw), ...lent.map((span) => span.export_kw)];
+  const range = extent([0, ...limits, ...powers], 0.08);
+  const leased = (run, x, y) => {
+    const [upper, lower] = ["export_kw", "firm_kw"].map((key) => steps(run, x, (span) => y(span[key])));
+    return [band("leased", upper, lower), line("leased", upper)];
+  };
   const allowed = (run, x, y) => {
     const kind = run[0].vertices ? "allowed" : "fallback";
     const upper = steps(run, x, (span) => y(span.export_kw));
@@ -21,9 +44,13 @@ export function powerChart(readings, envelopes, options) {
   };
   return timeline({
     ...options,
-    label: "Real power over the day, against the export and import limits.",
+    label: `Real power over the day, against the export and import limits${lent.length ? " and leases" : ""}.`,
     range,
     draw: (x, y) => [
+      s(
+        "g",
+        runsOf(lent, touches).map((run) => leased(run, x, y)),
+      ),
       s(
         "g",
         runsOf(envelopes, (a, b) => !a.vertices === !b.vertices).map((run) => allowed(run, x, y)),
@@ -44,7 +71,8 @@ export function powerChart(readings, envelopes, options) {
       return [
         ["Real power", kw(reading?.p_kw)],
         ["Reactive power", kvar(reading?.q_kvar)],
-        ["Export limit", kw(envelope?.export_kw)],
+        [lent.length ? "Firm export limit" : "Export limit", kw(envelope?.export_kw)],
+        lent.length > 0 && ["Leased export limit", kw(spanAt(lent, instant)?.export_kw)],
         ["Import limit", kw(envelope?.import_kw)],
         ["Verdict", reading ? STATES[reading.verdict].label : "No data"],
       ];

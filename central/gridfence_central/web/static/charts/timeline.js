@@ -35,7 +35,7 @@ export function timeline({ label, day, range, draw, readout, cursor, onpick }) {
         "g",
         within(hovered) && [
           upright("now", hovered),
-          tooltip(pointer.x, width, day.zone.time(hovered), readout(hovered)),
+          tooltip(pointer.x, width, day.zone.time(hovered), readout(hovered).filter(Boolean)),
         ],
       ),
       s("rect.surface", {

@@ -33,3 +33,4 @@ export const compliance = (share) => percent(Math.floor((share ?? NaN) * 1000 + 
 
 export const count = (total, noun, plural = `${noun}s`) => `${number(total)} ${total === 1 ? noun : plural}`;
 export const capitalise = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+export const words = (name) => capitalise(name.replaceAll("_", " "));

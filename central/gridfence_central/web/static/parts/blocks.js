@@ -25,7 +25,7 @@ export function headlines(...figures) {
       h("dt", label),
       h("dd", h("b", { class: tone }, value, unit && h("small", unit)), h("span", note)),
     );
-  return h("dl.headlines.panel", figures.map(figure));
+  return h("dl.headlines.panel", figures.filter(Boolean).map(figure));
 }
 
 /** Pairs of a term and its value. */

@@ -2,15 +2,14 @@
 
 import { get } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { capitalise, count } from "../lib/format.js";
+import { count, words } from "../lib/format.js";
 import { href } from "../lib/route.js";
+import { alertKind } from "../parts/alerts.js";
 import { feederLink, heading, pager, siteLink, slice, table } from "../parts/blocks.js";
 import { empty } from "../parts/notices.js";
 import { badge } from "../parts/states.js";
 
 export const title = "Activity";
-
-const words = (text) => capitalise(text.replaceAll("_", " "));
 
 const LISTS = [
   {
@@ -66,7 +65,7 @@ export function render({ list, page }, { parameters, zone }) {
 function alertColumns(zone) {
   return [
     ["Raised", (alert) => zone.dateTime(alert.raised_at)],
-    ["Kind", (alert) => words(alert.kind), "wide"],
+    ["Kind", (alert) => alertKind(alert.kind), "wide"],
     ["Where", (alert) => (alert.site ? siteLink(alert.site) : feederLink(alert.feeder))],
     ["Message", (alert) => alert.message, "prose"],
     [

@@ -12,6 +12,7 @@ import { MINUTE, Zone, ago, ms } from "../lib/time.js";
 import { heading, headlines, pager, panel, slice } from "../parts/blocks.js";
 import { curtailButton } from "../parts/curtail.js";
 import { chosenDay, dayStepper } from "../parts/filters.js";
+import { exportLimit, gained, lendingAlerts, lendingStatus, widening } from "../parts/leases.js";
 import { empty } from "../parts/notices.js";
 import { badge, exceptions, totalSites } from "../parts/states.js";
 
@@ -51,23 +52,29 @@ function fits(map, { at, v_pu, loading }) {
 /** A tile's scale only grows during a day, so that a polygon that seems to shrink really has. */
 function tileOf(site, today) {
   if (remembered.today !== today) Object.assign(remembered, { today, planes: new Map() });
-  // A live point is drawn in the envelope that it was judged by.
-  const [reading, envelope] =
-    site.state === "offline" ? [null, site.envelope] : [site.reading, site.reading_envelope];
-  const plane = planeFor([envelope], [reading], remembered.planes.get(site.site));
+  // An operating point is drawn in the envelope that it was judged by.
+  const [reading, envelope, offered] =
+    site.state === "offline"
+      ? [null, site.envelope, site.lease]
+      : [site.reading, site.reading_envelope, site.reading_lease];
+  const lease = widening(offered, envelope);
+  const plane = planeFor([envelope, lease], [reading], remembered.planes.get(site.site));
   remembered.planes.set(site.site, plane);
-  return { name: site.site, state: site.state, reading, envelope, plane };
+  return { name: site.site, state: site.state, reading, envelope, lease, plane };
 }
 
 export function render(data, context) {
-  const { feeder, map, day, trend } = data;
+  const { feeder, flow, map, day, trend } = data;
   const size = `${count(totalSites(feeder.sites), "site")} among ${count(map.customers.length, "customer")}`;
   const top = heading(
     feeder.feeder,
-    [h("span", size), staleModel(feeder, context.now)],
+    [h("span", size), lendingStatus(feeder.leases, flow.lending), staleModel(feeder, context.now)],
     dayStepper(day),
     curtailButton(context, { feeder: feeder.feeder }),
   );
+  const powerKey = hasLeases(data)
+    ? legend(["measured", "Net"], ["allowed", "Firm"], ["leased", "Leased"])
+    : legend(["measured", "Net"], ["allowed", "Room"]);
   if (!map.buses.length)
     return [
       top,
@@ -75,6 +82,7 @@ export function render(data, context) {
     ];
   return [
     top,
+    lendingAlerts(feeder.feeder, flow.lending),
     summary(data),
     h(
       "div.board.feeder",
@@ -85,10 +93,10 @@ export function render(data, context) {
           area: "voltage",
           aside: legend(["measured", "Measured extremes"], ["model", "Model, all customers"]),
         },
-        voltageChart(feeder, trend, day, data.flow.nominal_volts),
+        voltageChart(feeder, trend, day, flow.nominal_volts),
       ),
       panel(
-        { title: "Export, kW", area: "power", aside: legend(["measured", "Net"], ["allowed", "Room"]) },
+        { title: "Export, kW", area: "power", aside: powerKey },
         roomChart(trend, day),
       ),
       tilesPanel(data, context),
@@ -96,12 +104,14 @@ export function render(data, context) {
   ];
 }
 
+const hasLeases = ({ flow, trend }) => Boolean(flow.lending) || trend.leased_kwh > 0;
+
 function staleModel({ latest }, now) {
   if (!latest) return h("b.warn", "Not modelled yet");
   return now - ms(latest.at) > OLD_FLOW && h("b.warn", `Last modelled ${ago(latest.at, now)}`);
 }
 
-function summary({ feeder, flow }) {
+function summary({ feeder, flow, trend, day }) {
   const { latest, sites, v_min_pu: low, v_max_pu: high } = feeder;
   const limited = (label, value, unit, limit, isBeyond) => {
     return {
@@ -127,8 +137,9 @@ function summary({ feeder, flow }) {
       label: "Net export",
       value: number(latest?.p_kw, 1),
       unit: "kW",
-      note: `room ${kw(flow.export_room_kw)}`,
+      note: `${flow.lending ? "firm" : "room"} ${kw(flow.export_room_kw)}`,
     },
+    hasLeases({ flow, trend }) && gained(day.isToday ? "today" : "that day", trend.leased_kwh),
     extreme("Highest voltage", latest?.v_max_pu, latest?.v_max_volts, high, latest?.v_max_pu > high),
     extreme("Lowest voltage", latest?.v_min_pu, latest?.v_min_volts, low, latest?.v_min_pu < low),
     limited(
@@ -173,22 +184,22 @@ function networkPanel({ feeder, flow, map, sites }, { paint }) {
   );
 }
 
-function tile({ name, state, reading, envelope, plane }) {
+function tile({ name, state, reading, envelope, lease, plane }) {
+  const limit = envelope ? ` of ${kw(exportLimit(lease, envelope))}` : " kW";
   return h(
     "a.tile",
     { href: href("site", { name }), class: state },
     h("span.name", { title: name }, name),
-    thumbnail(plane, envelope, reading, state),
+    thumbnail({ plane, envelope, lease, reading, state }),
     state === "compliant" ? h("span.unseen", "Compliant") : badge(state),
-    reading &&
-      h("span.figure", h("b", number(reading.p_kw, 1)), envelope ? ` of ${kw(envelope.export_kw)}` : " kW"),
+    reading && h("span.figure", h("b", number(reading.p_kw, 1)), limit),
   );
 }
 
 function tilesPanel({ sites, tiles }, { parameters }) {
   const aside = h("span", `Export across, with a tick every ${TICK_KW} kW. Reactive power up.`);
   return panel(
-    { title: "Envelopes and live points", area: "sites", aside },
+    { title: "Envelopes and operating points", area: "sites", aside },
     sites.total
       ? h("div.tiles", tiles.map(tile))
       : empty("No sites", "No customer of this feeder takes part."),

@@ -6,6 +6,7 @@ import { count, kw, number, percent, voltage } from "../lib/format.js";
 import { href } from "../lib/route.js";
 import { ago } from "../lib/time.js";
 import { feederLink, heading, pager, slice, table } from "../parts/blocks.js";
+import { leaseState } from "../parts/leases.js";
 import { empty } from "../parts/notices.js";
 import { badge, exceptions, totalSites } from "../parts/states.js";
 
@@ -29,6 +30,7 @@ export function render(feeders, { parameters, now }) {
     ["Feeder", (each) => feederLink(each.feeder)],
     ["Sites", (each) => number(totalSites(each.sites)), "number"],
     ["State", (each) => h("span.badges", health(each))],
+    ["Leases", (each) => leaseState(each.leases), "wide"],
     ["Net export", ({ latest }) => kw(latest?.p_kw), "number wide"],
     [
       "Lowest voltage",

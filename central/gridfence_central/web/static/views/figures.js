@@ -43,13 +43,13 @@ export function render({ query, days, size, figures, feeders }, { parameters }) 
     h(
       "section.panel",
       filterBar(choice("Rows", "by", parameters, ROWS), feederChoice(feeders, parameters), dayRange(days)),
-      figures?.total ? table(title, figures.items, columns(query.by)) : nothing,
+      figures?.total ? table(title, figures.items, columns(query.by, figures.items)) : nothing,
       figures && pager(figures, parameters, size),
     ),
   ];
 }
 
-function columns(byFeeder) {
+function columns(byFeeder, rows) {
   const spent = (label, key) => [label, (row) => (row[key] ? duration(1000 * row[key]) : "–"), "number wide"];
   const names = byFeeder
     ? [
@@ -60,6 +60,7 @@ function columns(byFeeder) {
         ["Site", (row) => siteLink(row.site)],
         ["Feeder", (row) => feederLink(row.feeder), "wide"],
       ];
+  const hasLeases = rows.some((row) => row.leased_kwh > 0);
   return [
     ...names,
     ["Compliance", (row) => compliance(row.compliance), "number"],
@@ -69,6 +70,7 @@ function columns(byFeeder) {
     spent("On fallback", "fallback_s"),
     spent("No data", "no_data_s"),
     ["Exported", (row) => kwh(row.export_kwh), "number"],
+    ...(hasLeases ? [["Of it, leased", (row) => kwh(row.leased_kwh), "number wide"]] : []),
     ["Imported", (row) => kwh(row.import_kwh), "number wide"],
     ["Excess", (row) => kwh(row.excess_kwh), "number wide"],
   ];

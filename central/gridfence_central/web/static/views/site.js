@@ -12,12 +12,14 @@ import { facts, feederLink, heading, headlines, panel } from "../parts/blocks.js
 import { curtailButton } from "../parts/curtail.js";
 import { explanation } from "../parts/explanation.js";
 import { chosenDay, dayStepper } from "../parts/filters.js";
+import { exportLimit, gained, leaseExplanation, widening } from "../parts/leases.js";
 import { badge } from "../parts/states.js";
 
 export const title = "Site";
 
 const TRAIL = HOUR;
 const WHOLE_DAY = { limit: 10_000 };
+const BY_MINUTE = { ...WHOLE_DAY, step_s: 60 }; // A day may have 17,280 readings, and as many leases.
 
 let picked = {}; // Where the slider was put, and for which address.
 
@@ -26,18 +28,20 @@ export async function load({ parameters, now }) {
   const day = chosenDay(parameters, now, new Zone(site.timezone));
   const query = { site: site.site, ...day.period };
   const pages = await Promise.all([
-    get("readings", { ...query, ...WHOLE_DAY }),
+    get("readings", { ...query, ...BY_MINUTE }),
+    get("leases", { ...query, ...BY_MINUTE }),
     get("envelopes", { ...query, ...WHOLE_DAY }),
     get("figures", query),
     get("feeders", { feeder: site.feeder }),
   ]);
-  const [readings, envelopes, [figures], [feeder]] = pages.map((page) => page.items);
-  return { site, day, readings, envelopes, figures, feeder };
+  const [readings, leases, envelopes, [figures], [feeder]] = pages.map((page) => page.items);
+  const hasLeases = feeder.leases !== "off" || leases.length > 0 || figures?.leased_kwh > 0;
+  return { site, day, readings, leases, envelopes, figures, feeder, hasLeases };
 }
 
 export function render(data, context) {
-  const { site, day, readings, feeder } = data;
-  const moment = momentShown(data, context.parameters);
+  const { site, day, readings, feeder, hasLeases } = data;
+  const moment = momentShown(data, context);
   const pick = (instant) => {
     picked = { address: location.hash, instant };
     context.paint();
@@ -56,6 +60,7 @@ export function render(data, context) {
     summary(data),
     h(
       "div.board.site",
+      { class: hasLeases && "with-lease" },
       envelopePanel(data, moment),
       powerPanel(data, moment, options),
       panel(
@@ -66,7 +71,11 @@ export function render(data, context) {
         },
         siteVoltageChart(readings, limits, options),
       ),
-      panel({ title: "Why this size", area: "why" }, explanation(moment.coming ?? moment.envelope, day.zone)),
+      panel(
+        { title: hasLeases ? "Why this firm envelope" : "Why this size", area: "why" },
+        explanation(moment.coming ?? moment.envelope, day.zone),
+      ),
+      hasLeases && leasePanel(data, moment),
       compliancePanel(data, context.session.rules),
       gatewayPanel(site, day),
     ),
@@ -74,22 +83,34 @@ export function render(data, context) {
 }
 
 /**
- * The instant on show, with its reading and envelope: the latest, unless another was asked for.
+ * The instant on show, with its reading, envelope and lease: the latest, unless another was asked for.
  * `coming` is an envelope that has come into force since the latest reading began.
  */
-function momentShown({ site, day, readings, envelopes }, parameters) {
+function momentShown({ site, day, readings, envelopes, leases }, { parameters, session }) {
   const asked = picked.address === location.hash ? picked.instant : ms(parameters.at);
   if (day.isToday && !asked) {
     const isSilent = site.state === "offline";
-    const [reading, envelope] = isSilent ? [null, site.envelope] : [site.reading, site.reading_envelope];
+    const [reading, envelope, lease] = isSilent
+      ? [null, site.envelope, site.lease]
+      : [site.reading, site.reading_envelope, site.reading_lease];
     const coming = site.envelope?.start === envelope?.start ? null : site.envelope;
-    return { isLive: true, instant: day.now, reading, envelope, coming };
+    return { isLive: true, instant: day.now, reading, envelope, lease: widening(lease, envelope), coming };
   }
   const instant = asked >= day.start && asked < day.end ? asked : day.start + 12 * HOUR;
-  return { isLive: false, instant, reading: spanAt(readings, instant), envelope: spanAt(envelopes, instant) };
+  const [reading, envelope] = [spanAt(readings, instant), spanAt(envelopes, instant)];
+  const lease = reading ? widestUsable(leases, reading, session.rules) : spanAt(leases, instant);
+  return { isLive: false, instant, reading, envelope, lease: widening(lease, envelope) };
 }
 
-function summary({ site, figures, day }) {
+/** As central judges: a lease that is replaced may be used through the grace period, but not once it expires. */
+function widestUsable(leases, reading, { grace_s }) {
+  const [start, end] = [ms(reading.start), ms(reading.end)];
+  const until = (lease) => Math.max(ms(lease.end), Math.min(ms(lease.end) + 1000 * grace_s, ms(lease.expires_at)));
+  const usable = leases.filter((lease) => ms(lease.start) < end && until(lease) > start);
+  return usable.toSorted((a, b) => a.export_kw - b.export_kw).at(-1);
+}
+
+function summary({ site, figures, day, hasLeases }) {
   const reading = site.state === "offline" ? null : site.reading;
   const heard = site.reading ? ago(site.reading.end, day.now) : "no reading yet";
   const when = day.isToday ? "today" : "that day";
@@ -103,9 +124,11 @@ function summary({ site, figures, day }) {
     },
     {
       label: "Export limit",
-      value: number(site.envelope?.export_kw, 1),
+      value: number(exportLimit(site.lease, site.envelope), 1),
       unit: "kW",
-      note: `import ${kw(site.envelope?.import_kw)}`,
+      note: widening(site.lease, site.envelope)
+        ? `firm ${kw(site.envelope?.export_kw)}`
+        : `import ${kw(site.envelope?.import_kw)}`,
     },
     {
       label: "Voltage",
@@ -119,6 +142,7 @@ function summary({ site, figures, day }) {
       unit: "kWh",
       note: `imported ${kwh(figures?.import_kwh)}`,
     },
+    hasLeases && gained(when, figures?.leased_kwh, figures?.export_kwh),
     {
       label: `Compliance ${when}`,
       value: compliance(figures?.compliance),
@@ -127,10 +151,12 @@ function summary({ site, figures, day }) {
   );
 }
 
-function envelopePanel({ day, readings, envelopes }, { isLive, instant, reading, envelope, coming }) {
+function envelopePanel({ day, readings, envelopes, leases, hasLeases }, moment) {
+  const { isLive, instant, reading, envelope, lease, coming } = moment;
   const isInTrail = (each) =>
     ms(each.start) < ms(reading.start) && ms(each.start) >= ms(reading.start) - TRAIL;
-  const plane = planeFor([...envelopes, envelope, coming], [...readings, reading]);
+  const trail = reading ? readings.filter(isInTrail) : [];
+  const plane = planeFor([...envelopes, ...leases, envelope, lease, coming], [...readings, reading]);
   const point = reading
     ? [badge(reading.verdict), h("b", `${kw(reading.p_kw)}, ${kvar(reading.q_kvar)}`)]
     : "No reading";
@@ -140,22 +166,34 @@ function envelopePanel({ day, readings, envelopes }, { isLive, instant, reading,
       area: "envelope",
       aside: h("span.point", point),
     },
-    envelopeChart({ plane, envelope, coming, reading, trail: reading ? readings.filter(isInTrail) : [] }),
+    envelopeChart({ plane, envelope, lease, coming, reading, trail }),
     legend(
-      ["allowed", envelope && !envelope.vertices ? "Fallback limit" : "Allowed"],
+      ["allowed", envelope && !envelope.vertices ? "Fallback limit" : hasLeases ? "Firm" : "Allowed"],
+      hasLeases && ["leased", "Leased"],
       ["trail", "The hour before"],
       coming && ["coming", "New envelope"],
     ),
   );
 }
 
-function powerPanel({ day, readings, envelopes }, { isLive, instant }, options) {
+function leasePanel({ site, feeder, day }, { isLive, reading, envelope, lease }) {
+  const present = { lease: site.lease, envelope: site.envelope, curtailedKw: site.curtailed_kw };
+  const terms = isLive ? { ...present, state: feeder.leases } : { lease, envelope };
+  return panel({ title: "Lease", area: "lent" }, leaseExplanation({ ...terms, reading, zone: day.zone }));
+}
+
+function powerPanel(data, { isLive, instant }, options) {
+  const { day, hasLeases } = data;
   const minutes = (time) => Math.floor((time - day.start) / MINUTE);
-  const key = legend(["measured", "Net export"], ["allowed", "Export and import band"]);
+  const key = legend(
+    ["measured", "Net export"],
+    ["allowed", hasLeases ? "Firm band" : "Export and import band"],
+    hasLeases && ["leased", "Leased"],
+  );
   const back = !isLive && day.isToday && h("button", { onclick: () => options.onpick(null) }, "Back to live");
   return panel(
     { title: "Real power, kW", area: "power", aside: h("div.point", back, key) },
-    powerChart(readings, envelopes, options),
+    powerChart(data, options),
     h("input.slider", {
       type: "range",
       max: minutes(day.end) - 1,
@@ -167,7 +205,15 @@ function powerPanel({ day, readings, envelopes }, { isLive, instant }, options) 
   );
 }
 
-function gatewayPanel({ gateway, issued_at, acknowledged, refusal, v_error_pu, nominal_volts }, { zone }) {
+function reactiveRange(reactive) {
+  if (!reactive) return "Not reported";
+  const { min_kvar, max_kvar, steered } = reactive;
+  if (min_kvar === max_kvar) return "None";
+  return `${number(min_kvar, 1)} to ${kvar(max_kvar)}, ${steered ? "steered" : "not steered"}`;
+}
+
+function gatewayPanel(site, { zone }) {
+  const { gateway, issued_at, acknowledged, refusal, reactive, v_error_pu, nominal_volts } = site;
   const answer = acknowledged ? "Accepted" : h("span.warn", refusal ? `Refused: ${refusal}` : "None yet");
   const error = voltage(v_error_pu, nominal_volts && v_error_pu * nominal_volts);
   return panel(
@@ -180,6 +226,7 @@ function gatewayPanel({ gateway, issued_at, acknowledged, refusal, v_error_pu, n
       gateway?.faults?.length > 0 && ["Faults", h("span.warn", capitalise(gateway.faults.join("; ")))],
       ["Latest schedule", issued_at ? zone.dateTime(issued_at) : "None"],
       issued_at && ["Acknowledgement", answer],
+      ["Reactive range", reactiveRange(reactive)],
       ["Voltage less model", v_error_pu === null ? "Not compared" : error],
     ),
   );
