@@ -50,8 +50,8 @@ class LiveAllocator:
         point = self._model.at(forecast, guarantees[0].sides, street)
         if not (point.converged and all(each.converged for each in guarantees)):
             return Outcome(suspended="the power flow does not converge on the readings or the forecast")
-        estimate, doubted, too_little = self._voltmeters.survey(point, street.volts)
-        rows = self._means.next_rows(point, estimate, street)
+        estimate, doubt, doubted, too_little = self._voltmeters.survey(point, street.volts)
+        rows = self._means.next_rows(point, estimate, doubt, street)
         broken = {Promise.TEN_MINUTE_MEANS: self._means.breach}
         asking = np.flatnonzero(street.asks & (too_little is None))
         limit_kw = np.fmax(last[:, 0].real, street.firm.real.max(axis=1))

@@ -17,8 +17,6 @@ WINDOW_S = 600
 _RESERVE = 0.015
 """The stress by which one cycle may miss its aim, as when the source steps, and leave the mean inside."""
 _LEAST_MARGIN = 0.001
-_CAUTION = 1.0
-"""Standard deviations of the estimate that are kept in hand."""
 _TOLERANCE = 1e-3
 """The estimate must be this far beyond a limit before the promise is called broken."""
 
@@ -49,7 +47,7 @@ class Means:
         self.breach: str | None = None
         """How the promise is broken, or may be, as of the last cycle."""
 
-    def next_rows(self, point: OperatingPoint, estimate: Estimate, street: Street) -> MeanRows:
+    def next_rows(self, point: OperatingPoint, estimate: Estimate, doubt: Reals, street: Street) -> MeanRows:
         """Take in a cycle. The next is aimed inside each limit, and lower to make up for any that was not."""
         stress, watched = point.stress + estimate.correction, point.watched
         self._cycles.append(_Cycle(stress, estimate.correction, street.has_leases))
@@ -61,7 +59,7 @@ class Means:
             moves = support(on_silent, street.everything[silent]) - use(on_silent, estimate.site_kva[silent])
             unheard[watched] = moves.sum(axis=1).clip(0)
         self.breach = self._breach(stress + unheard, street)
-        room = aim - stress - unheard - _CAUTION * estimate.error
+        room = aim - stress - unheard - doubt
         drift = np.mean([each.correction for each in self._cycles], axis=0).clip(0)
         return MeanRows(gradient, room[watched], watched, drift)
 

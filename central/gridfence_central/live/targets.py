@@ -12,7 +12,7 @@ from gridfence_central.live.borrowers import Borrowers
 from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 from gridfence_central.study.file import Objective
 
-_LOG_STEPS = np.array([0.1, 0.25, 0.45, 0.7, 1.0])
+_LOG_STEPS = np.array([0.08, 0.18, 0.3, 0.43, 0.58, 0.77, 1.0])
 """Of the most that a site can gain."""
 _LEAST_HELD = 0.02
 """Of the connection limit. The logarithm needs a site that exports nothing to hold something."""

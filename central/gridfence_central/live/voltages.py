@@ -7,12 +7,15 @@ import numpy as np
 from gridfence_central.allocation.limits import Limits
 from gridfence_central.live.estimate import Estimate, estimate
 from gridfence_central.live.model import OperatingPoint
-from gridfence_central.network.arrays import Reals
+from gridfence_central.live.phases import WrongPhases
+from gridfence_central.network.arrays import Mask, Reals
 
 _PLAUSIBLE_PU = 0.7, 1.3
 _FROZEN_CYCLES = 3
 _FROZEN_PU = 0.005
 """A reading is frozen if it stays exactly the same while the model moves this far."""
+_SUSPECT_S = 3600
+"""A wrong phase shows only while the phases' voltages differ, so a contradiction is remembered."""
 _QUORUM = 3
 """The fewest meters among which a wrong one is outvoted."""
 _MOST_SOURCE_ERROR_PU = 0.1
@@ -22,6 +25,8 @@ _BENEFIT_OF_DOUBT_PU = 0.003
 
 class Survey(NamedTuple):
     estimate: Estimate
+    doubt: Reals
+    """By limit: the stress to keep in hand, because the estimate may be wrong."""
     doubted: dict[int, str]
     too_little: str | None
     """Why the estimate is not to be lent on."""
@@ -41,6 +46,8 @@ class Voltmeters:
         self.nominal_volts: Reals = np.where(volts > 0, volts, np.nan)
         self._last_pu, self._since_pu = np.full((2, len(sites)), np.nan)
         self._repeats, self._moved_pu = np.zeros(len(sites), int), np.zeros(len(sites))
+        self._phases, self._suspect_cycles = WrongPhases(limits), np.zeros(len(sites), int)
+        self._memory_cycles = round(_SUSPECT_S / limits.case.study.live.cycle_s)
 
     def survey(self, point: OperatingPoint, site_volts: Reals) -> Survey:
         limits = point.situation.limits
@@ -59,26 +66,22 @@ class Voltmeters:
                 if is_frozen[site]
                 else f"is {misfit_volts:+.1f} V from what its neighbours imply"
             )
-        return Survey(
-            self._with_doubt(point, found, site_pu), doubted, self._too_little(found, is_read.sum())
+        is_contradicted = ~found.believed & np.isfinite(found.misfit_pu)
+        self._suspect_cycles = np.where(is_contradicted, self._memory_cycles, self._suspect_cycles - 1).clip(
+            0
         )
+        suspect_kva = np.abs(found.site_kva) * (self._suspect_cycles > 0)
+        doubt = _benefit_of_doubt(point, found, site_pu[is_contradicted]) + self._phases.added_stress(
+            suspect_kva
+        )
+        return Survey(found, found.error + doubt, doubted, self._too_little(found, is_read.sum()))
 
-    def _frozen(self, site_pu: Reals, modelled_pu: Reals) -> Reals:
+    def _frozen(self, site_pu: Reals, modelled_pu: Reals) -> Mask:
         is_same = site_pu == self._last_pu
         self._last_pu, self._repeats = site_pu, (self._repeats + 1) * is_same
         self._since_pu = np.where(is_same, self._since_pu, modelled_pu)
         self._moved_pu = np.maximum(self._moved_pu, np.abs(modelled_pu - self._since_pu)) * is_same
         return np.asarray((self._repeats + 1 >= _FROZEN_CYCLES) & (self._moved_pu > _FROZEN_PU))
-
-    def _with_doubt(self, point: OperatingPoint, found: Estimate, site_pu: Reals) -> Estimate:
-        """A contradicted meter that reads beyond the street's extreme moves every estimate a little its way."""
-        limits, correction = point.situation.limits, found.correction.copy()
-        contradicted = site_pu[~found.believed & np.isfinite(found.misfit_pu)]
-        for kind in limits.kinds[:2]:
-            stress = (contradicted - limits.bound[kind.start]) * limits.scale[kind.start]
-            beyond = stress.max(initial=-np.inf) - (point.stress + correction)[kind].max()
-            correction[kind] += np.clip(beyond, 0, _BENEFIT_OF_DOUBT_PU)
-        return found._replace(correction=correction)
 
     def _too_little(self, found: Estimate, read: int) -> str | None:
         believed = int(found.believed.sum())
@@ -88,3 +91,13 @@ class Voltmeters:
         if abs(found.source_error_pu) > _MOST_SOURCE_ERROR_PU:
             return f"the sites' voltages are all about {found.source_error_pu:+.2f} pu from the model's"
         return None
+
+
+def _benefit_of_doubt(point: OperatingPoint, found: Estimate, contradicted_pu: Reals) -> Reals:
+    """By limit. A contradicted meter that reads beyond the street's extreme counts for a little."""
+    limits, doubt = point.situation.limits, np.zeros(len(point.stress))
+    for kind in limits.kinds[:2]:
+        stress = (contradicted_pu - limits.bound[kind.start]) * limits.scale[kind.start]
+        beyond = stress.max(initial=-np.inf) - (point.stress + found.correction)[kind].max()
+        doubt[kind] = np.clip(beyond, 0, _BENEFIT_OF_DOUBT_PU)
+    return doubt
