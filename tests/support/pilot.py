@@ -57,6 +57,7 @@ grace_s = 15
 [[feeder]]
 name = "street"
 study = {study}
+overrides = {overrides}
 """
 _PACE = ["--set=control.cycle_s=0.5", "--set=telemetry.window_s=2", "--set=telemetry.resend_s=4"]
 
@@ -104,9 +105,21 @@ class Process:
 
 
 class Pilot:
-    """`edge_command` and `central_command` are the `gridfence` of the installs under test."""
+    """`edge_command` and `central_command` are the `gridfence` of the installs under test.
 
-    def __init__(self, folder, sites, seed=0, edge_command=GRIDFENCE, central_command=GRIDFENCE, edge=None):
+    `overrides` change central's study, and not the street.
+    """
+
+    def __init__(
+        self,
+        folder,
+        sites,
+        seed=0,
+        edge_command=GRIDFENCE,
+        central_command=GRIDFENCE,
+        edge=None,
+        overrides=(),
+    ):
         self.folder, self.sites, self._edge_tables = folder, sites, edge or {}
         self.trust = Trust(
             folder, *map(site, sites), extra=f"persistence true\npersistence_location {folder}/"
@@ -117,7 +130,8 @@ class Pilot:
         limits = {"v_min_pu": V_MIN_PU, "v_max_pu": V_MAX_PU, "firm_kw": FIRM_KW}
         study.write_text(_STUDY.format(sites=json.dumps(sites), **limits))
         port = free_port()
-        self.config = self._configure(central(), _CENTRAL.format(port=port, study=json.dumps(str(study))))
+        feeder = {"study": json.dumps(str(study)), "overrides": json.dumps(list(overrides))}
+        self.config = self._configure(central(), _CENTRAL.format(port=port, **feeder))
         self.api = httpx.Client(
             base_url=f"http://127.0.0.1:{port}/api/v1",
             headers={"Authorization": f"Bearer {_TOKEN}"},

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from itertools import pairwise
 
 from sqlalchemy import Connection, select
 
@@ -16,11 +17,13 @@ from gridfence_central.dispatch.issuing import caps_by_site, load_holdings
 from gridfence_central.dispatch.leasing import held_leases
 from gridfence_central.dispatch.measuring import measure
 from gridfence_central.dispatch.models import FeederModel
-from gridfence_central.live.cycle import LEASE_CYCLES, Measurement, SiteState
+from gridfence_central.live.cycle import LEASE_CYCLES, Later, Measurement, SiteState
 from gridfence_central.store.fleet import SiteRow, is_acknowledged, reactive_of
-from gridfence_central.store.schema import feeders, sites
+from gridfence_central.store.schema import EPOCH, feeders, sites
 from gridfence_central.study import Forecast
 from gridfence_shared.polygon import Polygon
+
+_ORIGIN = Polygon(((0.0, 0.0),))
 
 
 @dataclass(frozen=True)
@@ -61,31 +64,24 @@ class CycleReader:
         query = select(sites).where(sites.c.feeder_id == self._feeder_id).order_by(sites.c.id)
         rows = connection.execute(query).all()
         holdings, leases = self._near_holdings(connection, rows, now), held_leases(connection, rows, now)
-        in_use = {s.id: holdings[s.id].in_use(is_acknowledged(s)).regions(now, expires_at) for s in rows}
-        leaving = [site.name for site in rows if site.retired_at and (in_use[site.id] or site.id in leases)]
+        rooms = {site.id: holdings[site.id].in_use(is_acknowledged(site)) for site in rows}
+        retired = (site for site in rows if site.retired_at)
+        leaving = [s.name for s in retired if s.id in leases or rooms[s.id].regions(now, expires_at)]
         if leaving != self._with_leavers[0]:
             self._with_leavers = leaving, self._model.including(leaving)
         model, by_name = self._with_leavers[1], {site.name: site for site in rows}
         rows = [by_name[name] for name in model.site_names]
-        caps, measured = (
-            caps_by_site(connection, rows, now),
-            measure(connection, rows, start, self._cycle, now),
-        )
-        states = [
-            _state(
-                s,
-                holdings[s.id].latest,
-                in_use[s.id],
-                leases.get(s.id, ()),
-                caps[s.id],
-                measured.get(s.id),
-                now,
+        caps = caps_by_site(connection, rows, now)
+        measured = measure(connection, rows, start, self._cycle, now)
+        forecast = self._forecast_until(connection, now, expires_at)
+        spans = list(pairwise([now, *forecast.window.starts[1:], expires_at]))
+        states = []
+        for site in rows:
+            held = _held(rooms[site.id], leases.get(site.id, ()), site.id in measured, spans)
+            states.append(
+                _state(site, holdings[site.id].latest, held, caps[site.id], measured.get(site.id), now)
             )
-            for s in rows
-        ]
-        return CycleInputs(
-            model, self._forecast_until(connection, now, expires_at), rows, states, caps, expires_at
-        )
+        return CycleInputs(model, forecast, rows, states, caps, expires_at)
 
     def _near_holdings(
         self, connection: Connection, rows: Sequence[SiteRow], now: datetime
@@ -115,25 +111,39 @@ class CycleReader:
         return self._forecast[1]
 
 
+def _held(
+    room: Room, leases: Sequence[Leased], is_reporting: bool, spans: Sequence[tuple[datetime, datetime]]
+) -> list[Later]:
+    """In each span. Firm envelopes are uncurtailed, because lifting a curtailment returns them at once."""
+    stranded = [] if is_reporting else [lease.polygon for lease in leases]
+    # A site that reports may not yet have been seen to leave a lease that has just expired.
+    since = [EPOCH if is_reporting else spans[0][0], *(start for start, _ in spans[1:])]
+    return [
+        Later(
+            (*room.regions(*span), *stranded) or (_ORIGIN,),
+            tuple(lease.polygon for lease in leases if lease.expires_at > after),
+        )
+        for span, after in zip(spans, since, strict=True)
+    ]
+
+
 def _state(
     site: SiteRow,
     latest: Room,
-    in_use: Sequence[Polygon],
-    leases: Sequence[Leased],
+    held: Sequence[Later],
     caps: Sequence[Cap],
     measured: Measurement | None,
     now: datetime,
 ) -> SiteState:
-    """What is held is uncurtailed, because lifting a curtailment returns it at once."""
     granted = next((grant.polygon for grant in latest.grants if grant.start <= now < grant.end), None)
     firm = capped(granted or Polygon.hull([(0.0, 0.0), (latest.fallback_kw, 0.0)]), caps)
     may_lease = granted and site.acked_issued_at and not site.refusal and not site.retired_at
-    held = dict.fromkeys([*in_use, *(lease.polygon for lease in leases if measured is None)])
     return SiteState(
         firm,
-        tuple(polygon for polygon in held if polygon != firm),
+        tuple(polygon for polygon in held[0].held if polygon != firm),
         measured._replace(available_kw=None) if measured and not may_lease else measured,
-        min((cap.export_kw for cap in caps), default=None),
-        reactive_of(site),
-        tuple(lease.polygon for lease in leases if measured or lease.expires_at > now),
+        export_cap_kw=min((cap.export_kw for cap in caps), default=None),
+        reactive=reactive_of(site),
+        leases=held[0].leases,
+        later=tuple(held[1:]),
     )

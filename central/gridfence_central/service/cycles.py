@@ -17,6 +17,8 @@ _TURN_S = 0.25
 @dataclass
 class _Turn:
     feeder: LiveFeeder
+    listening_since: datetime | None = None
+    """After a start or an outage the broker has readings to pass on, which are waited for like late ones."""
     last_start: datetime | None = None
     thread: threading.Thread | None = None
 
@@ -59,9 +61,13 @@ class Cycles:
         """The start of the present cycle, once its readings are in or have been waited for long enough."""
         now, cycle = self._around.clock.now(), turn.feeder.cycle
         start = now - (now - EPOCH) % cycle
+        turn.listening_since = (
+            min(turn.listening_since or now, now) if self._around.publisher.connected else None
+        )
         if start == turn.last_start or (turn.thread and turn.thread.is_alive()):
             return None
-        if now - start >= min(timedelta(seconds=self._around.settings.dispatch.readings_wait_s), cycle / 2):
+        wait = min(timedelta(seconds=self._around.settings.dispatch.readings_wait_s), cycle / 2)
+        if now - max(start, turn.listening_since or start) >= wait:
             return start
         with self._around.store.read() as connection:
             return start if readings_are_in(connection, feeder_id, start, cycle) else None

@@ -74,6 +74,8 @@ class LiveFeeder:
         with around.store.write() as connection:
             owned = around.holder.holds(connection, lease_of(self._model))
             leases = self._conclude(connection, inputs, outcome) if owned else None
+        reporting = sum(state.measured is not None for state in inputs.states)
+        log.debug("%s: %d sites reporting, %d leases", self._model.name, reporting, len(leases or {}))
         around.counters.add(
             {
                 "cycles_run": 1,

@@ -14,4 +14,5 @@ def lent_kw(connection: Connection, feeder_id: int, now: datetime) -> list[float
     more_kw = site_leases.c.export_kw - envelopes.c.export_kw
     query = envelopes_at(now).join(site_leases, IS_LATEST).with_only_columns(more_kw)
     holders = sites.c.feeder_id == feeder_id, sites.c.retired_at.is_(None), sites.c.lease_expires_at > now
-    return list(connection.scalars(query.where(*holders, more_kw > 0)))
+    widened = more_kw > 0, envelopes.c.vertices.is_not(None)  # No lease widens a fallback limit.
+    return list(connection.scalars(query.where(*holders, *widened)))

@@ -198,3 +198,18 @@ def test_a_meter_file_that_comes_after_the_readings_have_gone_is_compared_hour_b
     (found,) = audit_of(store, [meter(p_kw=[2, 3, 3, 6])]).sites[0].disagreements
     assert found[:3] == (Kind.UNDER, NOON + 60 * MINUTE, NOON + 120 * MINUTE)
     assert (found.meter_kwh, found.gateway_kwh, found.hides_breach) == (4.5, pytest.approx(3), True)
+
+
+def test_a_meter_is_judged_against_leases_and_not_at_all_where_they_have_been_pruned(store, meter):
+    serve(store, {"a": [7, 7, 4, 4]})
+    for minute in range(28):
+        fleet.lease(store, {"a": 7}, NOON + minute * MINUTE)
+    meters = [meter(p_kw=[7, 7, 4, 4])]
+    totals = audit_of(store, meters).sites[0].totals
+    assert (totals.compliant_s, totals.breach_s, totals.leased_kwh) == (5400, 1800, pytest.approx(1.5))
+
+    with store.write() as connection:
+        prune_some(connection, RetentionSettings(), LATER)
+    audit = audit_of(store, meters)
+    assert (audit.sites[0].start, audit.sites[0].totals.breach_s) == (NOON + HALF_HOUR, 1800)
+    assert "retention.leases_days" in audit.notes[0]

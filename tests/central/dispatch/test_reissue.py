@@ -6,18 +6,25 @@ import random
 import opendssdirect
 import pytest
 
-from gridfence_shared.messages import Ack
-from tests.support.fleet import SLOW_ON_POSTGRESQL, rows, schedule_of
+from gridfence_central.dispatch import batch
+from gridfence_shared.messages import Ack, ReactiveRange, Status
+from gridfence_shared.polygon import Polygon
+from tests.support.fleet import MINUTE, SLOW_ON_POSTGRESQL, lease, reading, report, rows, schedule_of
 from tests.support.service import HOMES, write_lane
 
 pytestmark = SLOW_ON_POSTGRESQL
 
 V_MAX_PU = 1.05 + 1e-4
+SHORT_TERM_PU = V_MAX_PU + 0.04
+LENT = Polygon.box(-1, 12, -0.5, 0.5)
 
 
 @pytest.fixture
 def highest_pu(tmp_path):
-    """The highest voltage at any customer, when each site may follow any of the schedules given for it."""
+    """The highest voltage at any customer, when each site may follow any of the schedules given for it.
+
+    A site in `leased` may also be anywhere in that polygon.
+    """
     dss = opendssdirect.NewContext()
 
     def solve(corner):
@@ -29,13 +36,14 @@ def highest_pu(tmp_path):
             volts.append(dss.CktElement.VoltagesMagAng()[0])
         return max(volts) / (400 / 3**0.5)
 
-    def search(held, now):
+    def search(held, now, leased=None):
         dss(f'Clear\nRedirect "{tmp_path / "lane.dss"}"')
         dss("BatchEdit Load..* vmaxpu=2 vminpu=0.5\nSet tolerance=1e-8")
         corners = []
-        for schedules in held.values():
+        for site, schedules in held.items():
             envelopes = [schedule.envelope_at(now) for schedule in schedules]
             points = {vertex for envelope in envelopes if envelope for vertex in envelope.vertices}
+            points |= set(leased[site].vertices) if site in (leased or {}) else set()
             corners.append(points | {(schedule.fallback_export_kw, 0.0) for schedule in schedules})
         return max(solve(dict(zip(held, corner, strict=True))) for corner in itertools.product(*corners))
 
@@ -181,3 +189,110 @@ def test_gateways_that_never_acknowledge_lose_no_room_as_the_horizon_rolls(open_
         desk.clock.advance(1800)
 
     assert exports_kw[1:] == exports_kw[:-1]
+
+
+def lend_to_far(desk):
+    now = desk.clock.now()
+    report(desk.store, {"far": [reading(now - MINUTE, 1)]}, now)
+    lease(desk.store, {"far": LENT}, now)
+
+
+def hand_over(desk):
+    desk.run_now()
+    for _ in range(2):
+        desk.acknowledge(*HOMES)
+        desk.roll()
+
+
+def pass_minutes(desk, minutes, far_reports=True):
+    for _ in range(minutes):
+        desk.clock.advance(61)
+        if far_reports:
+            report(desk.store, {"far": [reading(desk.clock.now() - MINUTE, 0)]}, desk.clock.now())
+        desk.acknowledge(*HOMES)
+        desk.roll()
+
+
+@pytest.mark.parametrize("moment", ["before the run", "during allocation", "just before it is stored"])
+def test_firm_capacity_waits_for_a_lease_that_it_would_not_be_safe_beside(
+    desk, store, highest_pu, monkeypatch, moment
+):
+    def then_lend(function):
+        def wrapped(*arguments):
+            result = function(*arguments)
+            monkeypatch.undo()
+            lend_to_far(desk)
+            return result
+
+        return wrapped
+
+    now = desk.clock.now()
+    desk.run_now()
+    desk.acknowledge(*HOMES)
+    if moment == "before the run":
+        lend_to_far(desk)
+    elif moment == "during allocation":
+        monkeypatch.setattr(batch, "allocate_feeder", then_lend(batch.allocate_feeder))
+    else:
+        monkeypatch.setattr(batch.LeaseFit, "beside", then_lend(batch.LeaseFit.beside))
+    desk.roll()
+    assert highest_pu(latest(store), now, {"far": LENT}) <= SHORT_TERM_PU
+    assert schedule_of(store, "near").envelopes[1].polygon.p_range_kw[1] > desk.export_kw("near") + 1
+
+    pass_minutes(desk, 6)
+    assert highest_pu(latest(store), now, {"far": LENT}) > SHORT_TERM_PU + 0.001
+    assert [run.cause for run in rows(store, "runs")].count("leases ended") == 1
+
+
+def test_a_site_that_fell_silent_under_a_lease_holds_it_in_every_interval_until_it_is_heard_from(
+    desk, store, highest_pu
+):
+    lend_to_far(desk)
+    pass_minutes(desk, 5, far_reports=False)
+    hand_over(desk)
+    pass_minutes(desk, 5, far_reports=False)
+    later = desk.clock.now() + 30 * MINUTE
+    assert highest_pu(latest(store), later, {"far": LENT}) <= SHORT_TERM_PU
+
+    pass_minutes(desk, 1)
+    assert highest_pu(latest(store), later, {"far": LENT}) > SHORT_TERM_PU + 0.001
+
+
+def test_leases_that_are_renewed_for_ever_do_not_cause_runs_for_ever(desk, store):
+    lend_to_far(desk)
+    hand_over(desk)
+    for _ in range(15):
+        pass_minutes(desk, 1)
+        lend_to_far(desk)
+    held_back_kw = desk.export_kw("near")
+    assert [run.cause for run in rows(store, "runs")].count("leases ended") == 1
+
+    pass_minutes(desk, 4)
+    assert desk.export_kw("near") > held_back_kw + 1
+
+
+def test_a_reported_reactive_range_reshapes_the_envelope_and_chatter_is_rationed(open_desk, store):
+    desk = open_desk()
+    desk.roll()
+
+    def tell(min_kvar):
+        own = min_kvar and ReactiveRange(min_kvar=min_kvar, max_kvar=0.1, steered=True)
+        desk.hear(Status(site="far", state="normal", reactive=own))
+        desk.roll()
+
+    def tip_kvar():
+        return max(schedule_of(store, "far").envelopes[0].vertices)[1]
+
+    assert tip_kvar() < -0.3
+    for min_kvar in (-0.1, None, -0.1):
+        desk.clock.advance(60)
+        tell(min_kvar)
+    assert (tip_kvar() > -0.3, [run.cause for run in rows(store, "runs")]) == (
+        True,
+        ["start", "reactive range"],
+    )
+
+    for step in range(100):
+        desk.clock.advance(10)
+        tell(-0.2 - step / 1000)
+    assert len(rows(store, "runs")) == 6

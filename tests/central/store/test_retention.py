@@ -8,7 +8,18 @@ from gridfence_central.settings import RetentionSettings
 from gridfence_central.store.backup import count_rows
 from gridfence_central.store.retention import prune_some
 from gridfence_shared.messages import Telemetry
-from tests.support.fleet import MINUTE, NOON, add_feeder, issue, reading, report, room, rows, settings_for
+from tests.support.fleet import (
+    MINUTE,
+    NOON,
+    add_feeder,
+    issue,
+    lease,
+    reading,
+    report,
+    room,
+    rows,
+    settings_for,
+)
 
 DAY = timedelta(days=1)
 KEEP = RetentionSettings(readings_days=1, envelopes_days=2, history_days=3)
@@ -23,9 +34,11 @@ def prune(store, now):
 
 def live_a_day(store, start):
     issue(store, {"a": room([5, 5], start)}, now=start)
+    lease(store, {"a": 6}, start)
     report(
         store,
         {"a": [reading(start + 10 * step * MINUTE, 8 if step == 1 else 2, minutes=10) for step in range(6)]},
+        start + 60 * MINUTE,
     )
 
 
@@ -61,5 +74,21 @@ def test_the_database_stops_growing(store):
             sizes.append(count_rows(connection))
 
     assert sizes[-1] == sizes[-2] == sizes[-3]
-    assert [sizes[-1][table] for table in ("readings", "hours", "events")] == [6, 3, 3]
+    assert [sizes[-1][table] for table in ("readings", "hours", "events", "site_leases")] == [6, 3, 3, 1]
     assert all(site.pruned_until == NOON + 5 * DAY + 60 * MINUTE for site in rows(store, "sites"))
+
+
+def test_a_silent_sites_last_lease_outlives_retention(store):
+    add_feeder(store, "high-street", ["a"])
+    lease(store, {"a": 5}, NOON - 5 * MINUTE)
+    report(store, {"a": [reading(-1, 1)]})
+    lease(store, {"a": 6})
+
+    prune(store, NOON + 9 * DAY)
+
+    assert [row.export_kw for row in rows(store, "site_leases")] == [6]
+
+
+def test_leases_cannot_go_before_the_readings_that_are_judged_by_them():
+    with pytest.raises(ValueError, match="leases_days is less than readings_days"):
+        RetentionSettings(leases_days=7)
