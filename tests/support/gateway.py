@@ -7,7 +7,7 @@ from gridfence_edge.daemon import Edge
 from gridfence_edge.site_file import SiteFile
 from gridfence_shared.clock import ManualClock
 from gridfence_shared.config import validate
-from gridfence_shared.messages import Ack, Envelope, Receipt, Request, Schedule, Status, Telemetry
+from gridfence_shared.messages import Ack, Envelope, Lease, Receipt, Request, Schedule, Status, Telemetry
 from gridfence_shared.mqtt import Link
 from gridfence_shared.polygon import Polygon
 from gridfence_shared.topics import Channel, topic
@@ -41,6 +41,13 @@ def schedule(*limits, issued_at=NOON, start=NOON, each_s=1800, site=SITE, **keys
     return Schedule(site=site, issued_at=issued_at, envelopes=envelopes, **keys)
 
 
+def lease(limit, issued_s, for_s=180, site=SITE, **keys):
+    vertices = (limit if isinstance(limit, Polygon) else box(limit)).vertices
+    return Lease(
+        site=site, issued_at=at(issued_s), expires_at=at(issued_s + for_s), vertices=vertices, **keys
+    )
+
+
 class Listener:
     """Everything that a site has said, by channel. `link` may also be a real broker's settings."""
 
@@ -66,6 +73,10 @@ class Listener:
     def issue(self, message):
         payload = message if isinstance(message, str) else message.encode()
         self.link.publish(topic(self.site, Channel.ENVELOPES), payload, retain=True)
+
+    def lend(self, message, retain=False):
+        payload = message if isinstance(message, str) else message.encode()
+        self.link.publish(topic(self.site, Channel.LEASE), payload, retain=retain)
 
     def _note(self, channel, incoming):
         message = _KINDS[channel].decode(incoming.payload)

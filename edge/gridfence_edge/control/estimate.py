@@ -106,12 +106,15 @@ class HiddenSun:
     _guess_kw: float = 0.0
     _guessed_s: float = 0.0
 
-    def after(self, reading: InverterReading, sun: Sun, now_s: float) -> "HiddenSun":
-        """Under a limit the sun is taken to be as it was last seen, until that is outgrown or grows old."""
+    def after(self, reading: InverterReading, sun: Sun, hoped_kw: float, now_s: float) -> "HiddenSun":
+        """Under a limit the sun is taken to be as it was last seen, until that is outgrown or grows old.
+
+        A limit that allows `hoped_kw` is only feeling for the sun, and will soon have found it.
+        """
         output_kw, rated_kw = sun.output_kw, reading.abilities.rated_kw
-        if not sun.curtailed or reading.limit_kw is None:
-            return HiddenSun(output_kw, output_kw, output_kw, now_s)
         bold_kw, noise_kw = output_kw + _LARGEST_PROBE * rated_kw, _AT_LIMIT * rated_kw
+        if not sun.curtailed or reading.limit_kw is None or reading.limit_kw >= hoped_kw - noise_kw:
+            return HiddenSun(sun.available_kw, output_kw, sun.available_kw, now_s)
         if self._seen_kw - noise_kw <= reading.limit_kw <= output_kw + noise_kw:
             return HiddenSun(bold_kw, output_kw, bold_kw, now_s)
         faded = min((now_s - self._guessed_s) / _SUN_MEMORY_S, 1.0)

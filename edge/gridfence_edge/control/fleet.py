@@ -46,9 +46,10 @@ class Fleet:
         boldness = _SLOW_HOPE if self._is_slow else 1.0
         for name, inverter in snapshot.inverters.items():
             if watch_sun or name not in self.suns:
-                self.suns[name] = self.suns.get(name, Sun()).after(inverter, snapshot.now_s, boldness)
-                hidden = self._hidden.get(name, HiddenSun())
-                self._hidden[name] = hidden.after(inverter, self.suns[name], snapshot.now_s)
+                before, hidden = self.suns.get(name, Sun()), self._hidden.get(name, HiddenSun())
+                sun = self.suns[name] = before.after(inverter, snapshot.now_s, boldness)
+                hoped_kw = math.inf if self._is_slow else before.available_kw
+                self._hidden[name] = hidden.after(inverter, sun, hoped_kw, snapshot.now_s)
         for name, reading in snapshot.converters.items():
             is_wrong = not reading.q_obedient or (q_reversed and bool(reading.q_kvar))
             if is_wrong and not self._is_resting(name, "reactive", snapshot.now_s):

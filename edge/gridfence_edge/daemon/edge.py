@@ -18,7 +18,7 @@ from gridfence_edge.control.snapshot import Decision, Snapshot
 from gridfence_edge.daemon.cycle import Cycle
 from gridfence_edge.daemon.disk import Disk
 from gridfence_edge.daemon.equipment import Equipment
-from gridfence_edge.daemon.leases import Leases
+from gridfence_edge.daemon.leases import Leases, why_declined
 from gridfence_edge.daemon.planners import Planner
 from gridfence_edge.daemon.recorder import History, Recorder
 from gridfence_edge.daemon.replanning import Replanner, installed_pv_kw
@@ -98,7 +98,8 @@ class Edge:
         snapshot = self._equipment.read()
         now_s, time = snapshot.now_s, self._take_schedules()
         meter = self._controller.observe(snapshot)
-        declined, loan = self._why_declined(snapshot), self._take_leases(time, now_s, meter)
+        declined = why_declined(self.site.control, snapshot, is_barred=bool(self._uplink.link.refused))
+        loan = self._take_leases(time, now_s, meter)
         limit = self._limit(time, None if declined else loan)
         self._replanner.collect(now_s)
         guidance = self._replanner.guidance(time.now)
@@ -119,7 +120,7 @@ class Edge:
         self._history.journal.mend(now_s)
         self._uplink.exchange(now_s)
         self._conditions.update((*decision.faults, *self._faults(time, limit, now_s)), now_s)
-        unleased = None if limit.loan else declined or self._why_unleased(limit)
+        unleased = None if limit.loan else declined or self._leases.why_none(limit)
         faults, reactive = self._conditions.faults, self._proof.report
         self._cycle = Cycle(time, limit, snapshot, meter, decision, faults, available_kw, unleased, reactive)
         self._report(self._cycle)
@@ -218,24 +219,6 @@ class Edge:
         for arrival in self._uplink.leases():
             self._leases.offer(arrival, time.latest, now_s)
         return self._leases.in_force(time.latest, now_s, meter.v_volts if meter else None)
-
-    def _why_declined(self, snapshot: Snapshot) -> str | None:
-        """Why the site neither asks for leases nor uses one."""
-        if self.site.control.dry_run:
-            return "this is a dry run"
-        if not self.site.control.leases:
-            return "control.leases is false"
-        if self._uplink.link.refused:
-            return "the broker's access rules do not allow leases"
-        worn = (name for name, reading in snapshot.converters.items() if reading.short_of_writes)
-        return next((f"{name} has no writes to spare" for name in worn), None)
-
-    def _why_unleased(self, limit: Limit) -> str:
-        if limit.on_fallback:
-            return "the site is on its fallback limit"
-        return (
-            f"the last one ended: {self._leases.ended}" if self._leases.ended else "central has lent nothing"
-        )
 
     def _record(
         self, time: Time, limit: Limit, meter: MeterReading | None, available_kw: float | None

@@ -6,7 +6,9 @@ from collections import deque
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from gridfence_edge.control.limit import Loan, takes_export
+from gridfence_edge.control.limit import Limit, Loan, takes_export
+from gridfence_edge.control.settings import ControlSettings
+from gridfence_edge.control.snapshot import Snapshot
 from gridfence_edge.daemon.schedules import CLOCK_SLACK, clock_reads, refusal, untimely
 from gridfence_shared.messages import Lease, MessageError, Schedule
 
@@ -33,6 +35,18 @@ class _Cut(NamedTuple):
     start: datetime
 
 
+def why_declined(control: ControlSettings, snapshot: Snapshot, *, is_barred: bool) -> str | None:
+    """Why the site neither asks for leases nor uses one, or None."""
+    if control.dry_run:
+        return "this is a dry run"
+    if not control.leases:
+        return "control.leases is false"
+    if is_barred:
+        return "the broker's access rules do not allow leases"
+    worn = (name for name, reading in snapshot.converters.items() if reading.short_of_writes)
+    return next((f"{name} has no writes to spare" for name in worn), None)
+
+
 class Leases:
     """Each cycle: `note_schedule` and `offer` whatever has come, and then ask for `in_force`."""
 
@@ -44,12 +58,17 @@ class Leases:
         self._cuts: deque[_Cut] = deque(maxlen=_REMEMBERED)
         self._sightings: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED)
         """When each recent lease came, and how far central's time was then ahead of the monotonic clock."""
-        self.ended: str | None = None
+        self._ended: str | None = None
         """Why the latest lease is no longer used."""
 
     def refused(self, now_s: float) -> str | None:
         """Why the last offer was refused. Central may send no other, so in time that is let go."""
         return self._refused if now_s - self._refused_s < _REFUSAL_SHOWN_S else None
+
+    def why_none(self, limit: Limit) -> str:
+        if limit.on_fallback:
+            return "the site is on its fallback limit"
+        return f"the last one ended: {self._ended}" if self._ended else "central has lent nothing"
 
     def offer(self, arrival: Arrival, now: datetime | None, now_s: float) -> None:
         """`now` is the latest that the time of day may be."""
@@ -62,7 +81,7 @@ class Leases:
             self._refused, self._refused_s = reason, now_s
         else:
             log.debug("lease issued at %s, until %s", lease.issued_at, lease.expires_at)
-            self._latest, self._refused, self.ended = lease, None, None
+            self._latest, self._refused, self._ended = lease, None, None
             self._ends_s = lease.expires_at.timestamp() - self._central_ahead_s(lease, arrival.received_s)
             if now and (now >= lease.expires_at or now_s >= self._ends_s):  # It still ends earlier ones.
                 self._refused, self._refused_s = f"it had expired when it came: {clock_reads(now)}", now_s
@@ -75,17 +94,17 @@ class Leases:
         """The time of day can bring a lease's end forward, but never put it back."""
         if v_volts:
             self._volts_read_s = now_s
-        if (lease := self._latest) is None or self.ended:
+        if (lease := self._latest) is None or self._ended:
             return None
         cuts = (cut.start for cut in self._cuts if cut.issued_at > lease.issued_at)
         end = min([lease.expires_at, *cuts])
         self._ends_s = min(self._ends_s, now_s + (end - (now or end)).total_seconds())
         if now_s >= self._ends_s:
-            self.ended = "it expired" if end == lease.expires_at else "a later schedule took export away"
+            self._ended = "it expired" if end == lease.expires_at else "a later schedule took export away"
         elif breach := self._breach(lease, now_s, v_volts):
-            self.ended = breach
+            self._ended = breach
             log.info("%s: the lease is given up: %s", self._site, breach)
-        return None if self.ended else Loan(lease.polygon, self._ends_s - now_s)
+        return None if self._ended else Loan(lease.polygon, self._ends_s - now_s)
 
     def _refusal(self, lease: Lease, arrival: Arrival, now: datetime | None) -> str | None:
         if arrival.retained:

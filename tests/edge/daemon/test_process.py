@@ -7,15 +7,16 @@ import socket
 import subprocess
 import threading
 from contextlib import ExitStack
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import psutil
 import pytest
 
 from gridfence_edge.daemon.service import ask_status
+from gridfence_shared.messages import Lease
 from gridfence_simulators.devices import DeviceServer, Home, HomeSpec
-from tests.support.gateway import Listener, schedule
+from tests.support.gateway import Listener, box, schedule
 from tests.support.processes import GRIDFENCE, free_port, run_gridfence, wait_until
 
 NAME = "flat 1/2 #3"
@@ -168,3 +169,21 @@ def test_a_site_file_that_cannot_run_is_refused_with_its_mend(tmp_path, text, wo
     assert words in result.stderr
     assert "site.toml" in result.stderr
     assert not (tmp_path / "state").exists()
+
+
+def test_a_lease_is_used_and_shown_and_one_that_the_broker_retained_is_refused_after_a_restart(pilot):
+    pilot.issue(1)
+    daemon = pilot.start("--set", "telemetry.window_s=5")
+    pilot.wait_for_export(1)
+    assert wait_until(lambda: pilot.central.readings)[0].available_kw > 1
+    now = datetime.now(UTC)
+    lease = Lease(site=NAME, issued_at=now, expires_at=now + timedelta(minutes=30), vertices=box(3).vertices)
+    pilot.central.lend(lease, retain=True)
+    pilot.wait_for_export(3)
+    shown = run_gridfence("edge", pilot.site, "--status").stdout
+    assert "Lease            up to 3.00 kW, for another 1" in shown
+    daemon.kill()
+    daemon.wait()
+    pilot.start()
+    pilot.wait_for_state("lease-refused")
+    pilot.wait_for_export(1)

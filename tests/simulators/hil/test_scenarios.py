@@ -28,6 +28,15 @@ def test_every_state_that_simulated_time_can_reach_is_expected_by_some_scenario(
         ("load-rejection", "site.control.dry_run=true", "The schedule at 0 s is accepted"),
         ("load-rejection", "site.control.margin_kw=0.3", "Export is 0.9 to 1 kW from 33 to 60 s"),
         ("scheduled-tightening", "site.control.lead_s=0", "No scheduled tightening is exceeded"),
+        ("lease-expiry", "site.control.lead_s=0", "No scheduled tightening is exceeded"),
+        ("lease-expiry", "site.control.leases=false", "Export is 4.9 to 5 kW from 15 to 61 s"),
+        ("lease-voltage", "site.control.cycle_s=14", "No scheduled tightening is exceeded"),
+        (
+            "lease-available",
+            "site.control.leases=false",
+            "Readings give 1.35 to 1.45 kW as available from 100 to 130 s",
+        ),
+        ("lease-tip", "site.control.dry_run=true", "Reactive power is reported as steered from 28 to 50 s"),
         ("meter-lost", "site.control.stale_s=40", "The state is meter-lost from 40 to 90 s"),
         ("lost-contact", "site.telemetry.spool_readings=1", "Telemetry is complete and true from 5 to 170 s"),
         ("quick-check", "home.meter.faults.gain=0.8", "Telemetry is complete and true from 5 to 20 s"),
@@ -35,6 +44,19 @@ def test_every_state_that_simulated_time_can_reach_is_expected_by_some_scenario(
 )
 def test_a_sabotaged_controller_fails_the_check_that_is_meant_to_catch_it(name, sabotage, failure):
     assert failure in failures(run_scenario(name, overrides=(sabotage,)))
+
+
+@pytest.mark.parametrize(
+    ("name", "rule", "failure"),
+    [
+        ("lease-voltage", "Leases._breach", "No scheduled tightening is exceeded"),
+        ("lease-firm", "Leases.note_schedule", "No avoidable excursion lasts over 4 s"),
+        ("lease-restart", "Leases._refusal", "No avoidable excursion lasts over 15 s"),
+    ],
+)
+def test_the_judge_itself_catches_a_controller_that_keeps_a_lease_too_long(monkeypatch, name, rule, failure):
+    monkeypatch.setattr(f"gridfence_edge.daemon.leases.{rule}", lambda *_: None)
+    assert failure in failures(run_scenario(name))
 
 
 def play(tmp_path, text):
@@ -65,6 +87,9 @@ def test_a_schedule_binds_only_from_when_it_can_reach_the_controller(tmp_path):
         ('at = [{ t_s = 1, spoil = "older" }]', "belong to a schedule"),
         ("at = [{ t_s = 1, load_shares = [1, 0, 0] }]", "load_shares"),
         ("at = [{ t_s = 1, envelopes = [{ from_s = 0, to_s = 9 }] }]", "export_kw or vertices"),
+        ("at = [{ t_s = 1, lease = { for_s = 9 } }]", "export_kw or vertices"),
+        ("at = [{ t_s = 1, lease = { export_kw = 1 } }]", "for_s"),
+        ("home.inverter = [{ volt_var = [[250, 0], [240, -0.5]] }]", "rising voltage"),
         ("expect = [{ from_s = 0, to_s = 9 }]", "nothing is expected"),
         ("expect = [{ from_s = 0, to_s = 9, export_kw = [2, 1] }]", "lower bound first"),
         ("site.control.cycle = 1", "'cycle_s'"),
