@@ -31,7 +31,8 @@ class Availability:
         self._claims_kw.append(last_kw)
         recent_kw = np.array(self._claims_kw)
         changes_kw = np.abs(np.diff(recent_kw, axis=0))
-        spread_kw = 1.5 * changes_kw.sum(axis=0) / max(len(changes_kw), 1) + _LEAST_SPREAD * most_kw
-        peak_kw = recent_kw.max(axis=0) + np.minimum(spread_kw, _UNPROVEN * most_kw)
+        seen = np.isfinite(changes_kw).sum(axis=0).clip(1)  # A cycle in which a site was silent is NaN.
+        spread_kw = 1.5 * np.nansum(changes_kw, axis=0) / seen + _LEAST_SPREAD * most_kw
+        peak_kw = np.fmax.reduce(recent_kw) + np.minimum(spread_kw, _UNPROVEN * most_kw)
         step_kw = np.minimum(spread_kw, peak_kw - last_kw)
         return np.column_stack([last_kw - step_kw, last_kw, last_kw + step_kw, peak_kw])
