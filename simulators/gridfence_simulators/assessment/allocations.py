@@ -1,7 +1,7 @@
 """The envelopes of each approach, chunk by chunk. Both objectives use the same ones."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from gridfence_simulators.assessment.baselines import fixed_limits
 from gridfence_simulators.assessment.conditions import Conditions
 from gridfence_simulators.assessment.envelopes import Envelopes, joined
 from gridfence_simulators.assessment.jobs import PAPER_RULES, LimitsJob, PaperJob, SecureJob
+from gridfence_simulators.assessment.live import ExpectedLeasesJob
 from gridfence_simulators.assessment.settings import Approach
 from gridfence_simulators.assessment.store import Job, Store
 
@@ -30,18 +31,26 @@ class Allocations:
         settings, case = conditions.settings, conditions.case
         common = settings.baseline_limits == "common"
         jobs: list[tuple[Job, list[Approach]]] = []
+        under_leases: tuple[Approach, ...] = ("secure",) if "live" in settings.approaches else ()
         if "optimal-fixed" in settings.approaches:
             jobs.append((LimitsJob(case, conditions.forecast, common, dynamic=False), ["optimal-fixed"]))
         for chunk in conditions.chunks:
             forecast = conditions.forecast.part(chunk.start, len(chunk))
-            jobs += polygon_jobs(case, forecast, settings.approaches)
+            jobs += polygon_jobs(case, forecast, (*settings.approaches, *under_leases))
             if "dynamic-p" in settings.approaches:
                 jobs.append((LimitsJob(case, forecast, common, dynamic=True), ["dynamic-p"]))
-        return cls(conditions, store, sources_of(store, "Allocating", jobs))
+        made = cls(conditions, store, sources_of(store, "Allocating", jobs))
+        if under_leases:
+            return replace(made, sources=made.sources | sources_of(store, "Leases", made._lease_jobs()))
+        return made
+
+    def chunks(self, approach: Approach) -> list[range]:
+        """The intervals that an approach covers. Leases are too slow for all but representative days."""
+        return self.conditions.representative_days if approach == "live" else self.conditions.chunks
 
     def of_chunk(self, approach: Approach, chunk: int) -> Envelopes:
         conditions = self.conditions
-        count = len(conditions.chunks[chunk])
+        count = len(self.chunks(approach)[chunk])
         if approach == "fixed":
             return fixed_limits(conditions.case, conditions.settings.fixed_kw).repeated(count)
         if approach == "optimal-fixed":
@@ -51,10 +60,28 @@ class Allocations:
     def rings(self, approach: Approach, intervals: Indices) -> Complexes:
         """For intervals in rising order."""
         parts = []
-        for number, chunk in enumerate(self.conditions.chunks):
+        for number, chunk in enumerate(self.chunks(approach)):
             if len(rows := intervals[np.isin(intervals, chunk)] - chunk.start):
                 parts.append(self.of_chunk(approach, number).rings[rows])
         return joined(parts)
+
+    def planned_on(self, approach: Approach, chunk: int) -> Complexes:
+        """The rings that sites plan in. No plan counts on a lease."""
+        if approach == "live":
+            return self._firm(self.chunks(approach)[chunk]).rings
+        return self.of_chunk(approach, chunk).rings
+
+    def _firm(self, day: range) -> Envelopes:
+        number, chunk = next(each for each in enumerate(self.conditions.chunks) if day.start in each[1])
+        return self.of_chunk("secure", number).during(range(day.start - chunk.start, day.stop - chunk.start))
+
+    def _lease_jobs(self) -> list[tuple[Job, list[Approach]]]:
+        conditions, pv_kw = self.conditions, self.conditions.most_pv_kw
+        jobs: list[tuple[Job, list[Approach]]] = []
+        for day in self.chunks("live"):
+            forecast, sun = conditions.forecast.part(day.start, len(day)), conditions.outlook.sun_per_kw[day]
+            jobs.append((ExpectedLeasesJob(conditions.case, forecast, self._firm(day), sun, pv_kw), ["live"]))
+        return jobs
 
 
 def polygon_jobs(

@@ -7,6 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from gridfence_central.allocation.allocator import single_threaded
+from gridfence_central.live.short_term import short_term_case
 from gridfence_central.network.arrays import Reals
 from gridfence_central.study import Study, load_case
 from gridfence_central.study.sites import possible_sites
@@ -18,13 +19,14 @@ from gridfence_simulators.assessment.comparison import Comparison
 from gridfence_simulators.assessment.conditions import Conditions
 from gridfence_simulators.assessment.gallery import Gallery, voltage_rise
 from gridfence_simulators.assessment.outcome import Figures, Outcome, Summary, rounded
-from gridfence_simulators.assessment.settings import APPROACHES, Approach, read_settings
+from gridfence_simulators.assessment.settings import WITH_LIVE, Approach, read_settings
 from gridfence_simulators.assessment.store import Store
 from gridfence_simulators.assessment.worst_case import worst_case
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
+_LIMITS = {"v_min_pu", "v_max_pu", "max_loading"}
 _SMALLER_PROBLEM = "Try fewer assessment.representative_days, or lower limits in assessment.equipment."
 
 
@@ -92,6 +94,13 @@ class Run:
 class Assessment:
     runs: tuple[Run, ...]
 
+    @property
+    def short_term_limits(self) -> Figures:
+        """What no mix of leases may pass."""
+        return rounded(
+            short_term_case(self.runs[0].conditions.case).study.network.model_dump(include=_LIMITS)
+        )
+
     def as_json(self) -> Figures:
         """What `results.json` holds. Its `approaches` are those of the first run."""
         conditions, runs = self.runs[0].conditions, [run.as_json() for run in self.runs]
@@ -103,7 +112,8 @@ class Assessment:
             "end": window.end.astimezone(zone).isoformat(),
             "intervals": window.count,
             "interval_minutes": conditions.case.study.time.interval_minutes,
-            "limits": network.model_dump(include={"v_min_pu", "v_max_pu", "max_loading"}),
+            "limits": network.model_dump(include=_LIMITS),
+            **({"short_term_limits": self.short_term_limits} if "live" in self.runs[0].findings else {}),
             "settings": conditions.settings.model_dump(mode="json"),
             "notes": [
                 *(note for run in self.runs for note in run.notes),
@@ -156,5 +166,5 @@ def _runs(conditions: Conditions, store: Store) -> Iterator[Run]:
                 raise InputError(conditions.case.study.path, cause, _SMALLER_PROBLEM) from None
             notes.append(f"With {len(conditions.case.sites)} sites, {cause}. {_SMALLER_PROBLEM}")
             log.warning(notes[-1])
-        ordered = {name: findings[name] for name in APPROACHES if name in findings}
+        ordered = {name: findings[name] for name in WITH_LIVE if name in findings}
         yield Run(conditions, comparison.objective, ordered, without_der, rise, gallery, tuple(notes))

@@ -1,7 +1,7 @@
 """Every approach under one objective, as in the paper's Figure 4: size, plan, and try the plans in AC."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -32,7 +32,7 @@ class Comparison:
 
     def begin_central(self) -> Callable[[], CentralOptimum]:
         conditions, rows = self.conditions, self.conditions.period.representative
-        days = tuple(conditions.forecast.part(day.start, len(day)) for day in self._representative_days)
+        days = tuple(conditions.forecast.part(day.start, len(day)) for day in conditions.representative_days)
         outlook, briefs = conditions.outlook.during(rows), self._briefs("central")
         work = partial(
             central_optimum, conditions.case, days, outlook, self._yearly_weights, briefs, self.store
@@ -40,7 +40,7 @@ class Comparison:
         return self.store.begin(f"Central optimum for {self.objective}", work)
 
     def central(self, optimum: CentralOptimum) -> Outcome:
-        days, rows = self._representative_days, self.conditions.period.representative
+        days, rows = self.conditions.representative_days, self.conditions.period.representative
         rings, briefs = optimum.rings, self._briefs("central")
 
         def jobs() -> Iterator[OperationJob]:
@@ -53,20 +53,21 @@ class Comparison:
 
     def decentralised(self, allocations: Allocations) -> Iterator[tuple[Approach, Outcome]]:
         """Outcomes come one at a time, since a year of one is large."""
-        chunks = self.conditions.chunks
-        approaches = [name for name in self.conditions.settings.approaches if name != "central"]
+        settings = self.conditions.settings
+        approaches = [name for name in settings.approaches if name != "central"]
+        with_leases = Trial(settings.live_scenarios, settings.seed, clamped=True)
         sizes = dict(zip(approaches, self._sizes(allocations, approaches), strict=True))
 
         def jobs() -> Iterator[OperationJob]:
             for approach in approaches:
                 briefs = self._briefs(approach)
-                for number, chunk in enumerate(chunks):
-                    yield self._job(
-                        chunk, allocations.of_chunk(approach, number).rings, briefs, sizes[approach]
-                    )
+                for number, chunk in enumerate(allocations.chunks(approach)):
+                    job = self._job(chunk, allocations.planned_on(approach, number), briefs, sizes[approach])
+                    yield replace(job, trials=(with_leases,), has_leases=True) if approach == "live" else job
 
         keys = iter(self.store.complete(f"Plans and scenarios for {self.objective}", jobs))
         for approach in approaches:
+            chunks = allocations.chunks(approach)
             room = Room.of(allocations.of_chunk(approach, number) for number in range(len(chunks)))
             tallies = self._tallies([next(keys) for _ in chunks])
             yield approach, Outcome(np.concatenate(chunks), sizes[approach], tallies, room)
@@ -143,10 +144,6 @@ class Comparison:
         wide = Trial(settings.wide_scenarios, settings.seed, settings.wide_factor)
         within = Trial(settings.scenarios, settings.seed)
         return (within, wide, wide._replace(clamped=True)) if wide.scenarios else (within,)
-
-    @cached_property
-    def _representative_days(self) -> list[range]:
-        return self.conditions.period.chunks(len(self.conditions.case.sites), every_day=False)
 
     @cached_property
     def _yearly_weights(self) -> Reals:

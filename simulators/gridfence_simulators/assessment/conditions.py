@@ -22,6 +22,7 @@ _CLEAR_NOON_PER_KW = 0.8
 _PV_PER_CONNECTION_KW = 2.0
 _BATTERY_PER_CONNECTION_KW = 0.5
 _BATTERY_KWH_PER_CONNECTION_KW = 1.0
+_HEEDLESS_OF_POWER_FACTOR = {"central", "paper-equal", "paper-inverse-sensitivity"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +83,10 @@ class Conditions:
                 "The study names no solar table, so every day is taken to be clear from 06:00 to 18:00. "
                 "That overstates what PV earns."
             )
+        if case.sites.min_power_factor.any() and _HEEDLESS_OF_POWER_FACTOR & set(settings.approaches):
+            notes.append(
+                "The central optimum and the paper's polygons do not keep to the least power factor."
+            )
         forecast = case.forecast(window)
         timeline = Timeline.regular(window.start.timestamp(), window.interval.total_seconds(), window.count)
         prices = tariff_prices(timeline, settings.tariff, case.zone)
@@ -103,6 +108,15 @@ class Conditions:
     @cached_property
     def chunks(self) -> list[range]:
         return self.period.chunks(len(self.case.sites), self.settings.every_day)
+
+    @cached_property
+    def representative_days(self) -> list[range]:
+        return self.period.chunks(len(self.case.sites), every_day=False)
+
+    @property
+    def most_pv_kw(self) -> Reals:
+        """By site: the most that it may install."""
+        return np.array([brief.sizing.max_pv_kw or 0.0 for brief in self.briefs("cost", reactive=False)])
 
     @property
     def sunniest(self) -> int:

@@ -10,7 +10,7 @@ from gridfence_central.network.arrays import Complexes, Indices, Reals
 from gridfence_central.study import Case
 from gridfence_central.study.sites import choose_sites
 from gridfence_simulators.assessment.allocations import Allocations, load_envelopes, polygon_jobs, sources_of
-from gridfence_simulators.assessment.settings import Approach
+from gridfence_simulators.assessment.settings import WITH_LIVE, Approach
 
 SHARES = (0.25, 0.5, 0.75, 1.0)
 _HOURS_FROM_SUNNIEST = (-9, 0, 7)
@@ -39,10 +39,11 @@ class Gallery:
         forecast, approaches = conditions.forecast.part(sunniest, 1), conditions.settings.approaches
         jobs = [job for each in cases for job in polygon_jobs(each, forecast, approaches)]
         sources = sources_of(store, "Envelopes by participation", jobs)
+        drawn = [name for name in WITH_LIVE if name in sources or (name == "live" and name in approaches)]
         return cls(
             sites,
             intervals,
-            {approach: allocations.rings(approach, intervals) for approach in sources},
+            {approach: allocations.rings(approach, intervals) for approach in drawn},
             {name: [load_envelopes(store, each).rings[0] for each in own] for name, own in sources.items()},
         )
 

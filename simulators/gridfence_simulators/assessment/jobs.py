@@ -15,6 +15,7 @@ from gridfence_edge.planning import Brief
 from gridfence_simulators.assessment.baselines import ExportLimits
 from gridfence_simulators.assessment.conditions import Outlook
 from gridfence_simulators.assessment.envelopes import Envelopes
+from gridfence_simulators.assessment.live import LiveSimulation
 from gridfence_simulators.assessment.scenarios import Simulation, Tally, Trial
 from gridfence_simulators.assessment.settings import Approach
 from gridfence_simulators.assessment.sites import Policies, plan_days
@@ -108,6 +109,7 @@ class OperationJob:
     equipment: Reals | Policies
     trials: tuple[Trial, ...]
     attempt: bool
+    has_leases: bool = False
 
     def run(self) -> list[Tally]:
         policies = self.equipment
@@ -115,7 +117,7 @@ class OperationJob:
             policies = plan_days(self.outlook, self.rings, self.briefs, policies, self.attempt)
         reactive = np.array([brief.system.pv_reactive for brief in self.briefs])
         efficiency = self.briefs[0].system.efficiency
-        simulation = Simulation(
+        simulation = (LiveSimulation if self.has_leases else Simulation)(
             self.case, self.first, self.forecast, self.outlook, self.rings, policies, reactive, efficiency
         )
         return [simulation.run(trial) for trial in self.trials]

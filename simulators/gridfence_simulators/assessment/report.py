@@ -3,8 +3,6 @@
 import json
 from pathlib import Path
 
-import numpy as np
-
 from gridfence_edge.planning.tariff_settings import Price, PriceFile
 from gridfence_shared.files import write_text
 from gridfence_shared.report import chart_style, render
@@ -12,6 +10,7 @@ from gridfence_simulators.assessment import charts, wording
 from gridfence_simulators.assessment.assessment import Assessment, Run
 from gridfence_simulators.assessment.baselines import fixed_limits
 from gridfence_simulators.assessment.gallery import SHARES
+from gridfence_simulators.assessment.leases import CYCLES
 from gridfence_simulators.assessment.outcome import Figures
 from gridfence_simulators.assessment.tables import site_rows, write_tables
 
@@ -50,11 +49,8 @@ def _page(assessment: Assessment) -> str:
         fixed_kw=_span(fixed_kw.min(), fixed_kw.max()),
         buy=_price(conditions.settings.tariff.buy),
         sell=_price(conditions.settings.tariff.sell),
-        most_pv_kw=_span(
-            *np.percentile(
-                [each.sizing.max_pv_kw or 0 for each in conditions.briefs(run.objective, False)], [0, 100]
-            )
-        ),
+        most_pv_kw=_span(conditions.most_pv_kw.min(), conditions.most_pv_kw.max()),
+        live_cycles=CYCLES,
         room_by_share={
             name: [level.real.max(axis=1).clip(0).mean() for level in levels]
             for name, levels in run.gallery.by_share.items()
@@ -77,6 +73,7 @@ def _charts(run: Run) -> Figures:
             drawn["fairness"] = charts.fairness(run)
         if run.gallery.rings:
             drawn["along"], drawn["over_time"] = charts.along_the_feeder(run), charts.over_time(run)
+        if run.gallery.by_share:
             drawn["by_participation"] = charts.by_participation(run)
     return drawn
 

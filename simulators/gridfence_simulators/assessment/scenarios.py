@@ -59,6 +59,16 @@ class Tally(NamedTuple):
     """Across the terminals that were highest and lowest in pu."""
 
 
+class Operated(NamedTuple):
+    """Sites by scenarios. The last two are as in `Tally`, and may be shares of the time."""
+
+    point: Complexes
+    pv_kw: Reals
+    battery_kw: Reals
+    outside: Mask | Reals
+    over_export: Mask | Reals
+
+
 @dataclass(frozen=True, eq=False)
 class Simulation:
     """Whole days, starting at interval `first` of the study."""
@@ -73,24 +83,24 @@ class Simulation:
     efficiency: float
 
     def run(self, trial: Trial) -> Tally:
-        planes, per_day, count = half_planes(self.rings), self.outlook.per_day, len(self.outlook)
+        per_day, count = self.outlook.per_day, len(self.outlook)
         rows = []
         for index in range(count):
             if index % per_day == 0:  # Each day is planned to end with the charge that it starts with.
                 last = min(index + per_day, count) - 1
                 stored_kwh = np.tile(self.policies.stored_kwh[last][:, None], trial.scenarios)
             draws = draw(trial.seed, self.first + index, trial.scenarios, len(self.case.feeder.customers))
-            sides = planes[index][:, planes[index, :, :, :2].any(axis=(0, 2))]
             demand_kva = self._demand_kva(index, draws, trial.width)
             devices, stored_kwh = self._follow_policy(index, draws, trial.width, demand_kva, stored_kwh)
-            point, pv_kw, battery_kw = devices.wanted(), devices.pv_kw, devices.battery_kw
-            if trial.clamped:
-                point, pv_kw, battery_kw = _clamp_strays(devices, point, self.rings[index], sides)
-            loss = np.maximum(battery_kw * self.efficiency, battery_kw / self.efficiency)
+            done = self._operate(index, devices, demand_kva, trial)
+            loss = np.maximum(done.battery_kw * self.efficiency, done.battery_kw / self.efficiency)
             stored_kwh = stored_kwh - loss * self.outlook.hours
-            by_site = self._tally_sites(index, point, devices.sun_kw - pv_kw, sides)
-            rows.append((*by_site, *self._tally_network(index, point, demand_kva)))
+            by_site = self._tally_sites(index, done, devices.sun_kw)
+            rows.append((*by_site, *self._tally_network(index, done.point, demand_kva)))
         return Tally(*map(np.array, zip(*rows, strict=True)))
+
+    def _operate(self, index: int, devices: Devices, demand_kva: Complexes, trial: Trial) -> Operated:
+        return operate(devices, self.rings[index], trial.clamped)
 
     def _demand_kva(self, index: int, draws: Draws, width: float) -> Complexes:
         """Customers by scenarios. As in (36), only a site's real power is uncertain."""
@@ -141,23 +151,19 @@ class Simulation:
         )
         return devices, stored_kwh
 
-    def _tally_sites(
-        self, index: int, point: Complexes, curtailed_kw: Reals, sides: Reals
-    ) -> tuple[Reals, ...]:
-        hours, p_kw = self.outlook.hours, point.real
+    def _tally_sites(self, index: int, done: Operated, sun_kw: Reals) -> tuple[Reals, ...]:
+        hours, p_kw = self.outlook.hours, done.point.real
         exported = np.maximum(p_kw, 0).mean(axis=1) * hours
         imported = exported - p_kw.mean(axis=1) * hours
         obliged_kw = self.rings[index].real.min(axis=1, keepdims=True).clip(0)
-        beyond = _excess(sides, point) > OUTSIDE_KVA
-        over_export = (beyond & (sides[:, :, :1] > 0)).any(axis=1) & (p_kw > OUTSIDE_KVA)
         return (
             exported,
             imported,
-            curtailed_kw.mean(axis=1) * hours,
+            (sun_kw - done.pv_kw).mean(axis=1) * hours,
             imported * self.outlook.buy[index] - exported * self.outlook.sell[index],
             _within(obliged_kw - p_kw, 0.0, obliged_kw).mean(axis=1) * hours,
-            beyond.any(axis=1).mean(axis=1),
-            over_export.mean(axis=1),
+            done.outside.mean(axis=1),
+            done.over_export.mean(axis=1),
         )
 
     def _tally_network(self, index: int, point: Complexes, demand_kva: Complexes) -> tuple[float, ...]:
@@ -185,6 +191,18 @@ class Simulation:
         """Of the terminals that have limits."""
         terminals = self.case.feeder.terminals
         return np.array([each.nominal_volts for each in terminals])[self.case.limited_terminals]
+
+
+def operate(devices: Devices, rings: Complexes, is_clamped: bool) -> Operated:
+    """What the sites do in their envelopes, with or without the gateway's clamp."""
+    planes = half_planes(rings)
+    sides = planes[:, planes[:, :, :2].any(axis=(0, 2))]
+    point, pv_kw, battery_kw = devices.wanted(), devices.pv_kw, devices.battery_kw
+    if is_clamped:
+        point, pv_kw, battery_kw = _clamp_strays(devices, point, rings, sides)
+    beyond = _excess(sides, point) > OUTSIDE_KVA
+    over_export = (beyond & (sides[:, :, :1] > 0)).any(axis=1) & (point.real > OUTSIDE_KVA)
+    return Operated(point, pv_kw, battery_kw, np.asarray(beyond.any(axis=1)), over_export)
 
 
 def _clamp_strays(

@@ -10,9 +10,18 @@ from gridfence_edge.planning.tariff_settings import Tariff
 from gridfence_shared.config import Section, validate
 
 Approach = Literal[
-    "central", "paper-equal", "paper-inverse-sensitivity", "secure", "fixed", "optimal-fixed", "dynamic-p"
+    "central",
+    "paper-equal",
+    "paper-inverse-sensitivity",
+    "secure",
+    "live",
+    "fixed",
+    "optimal-fixed",
+    "dynamic-p",
 ]
-APPROACHES: tuple[Approach, ...] = get_args(Approach)
+WITH_LIVE: tuple[Approach, ...] = get_args(Approach)
+APPROACHES: tuple[Approach, ...] = tuple(name for name in WITH_LIVE if name != "live")
+"""The default, unless the study turns leases on."""
 BASELINES: tuple[Approach, ...] = ("fixed", "optimal-fixed", "dynamic-p")
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -56,6 +65,8 @@ class Settings(Section):
     scenarios: Annotated[_Count, Field(ge=1)] = 1000
     seed: Annotated[int, Field(ge=0)] = 0
     sun_uncertainty: Fraction = 0.2
+    live_scenarios: Annotated[int, Field(ge=1, le=1000)] = 4
+    """Few, since each takes several cycles of the live allocator."""
     wide_scenarios: _Count = 200
     wide_factor: Annotated[float, Field(ge=1, le=100)] = 3.0
     representative_days: Annotated[int, Field(ge=1, le=366)] | None = None
@@ -79,4 +90,5 @@ class _File(Section):
 
 
 def read_settings(study: Study) -> Settings:
-    return validate({"assessment": study.assessment}, _File, study.path).assessment
+    defaults = {"approaches": WITH_LIVE} if study.live.enabled else {}
+    return validate({"assessment": defaults | study.assessment}, _File, study.path).assessment

@@ -12,10 +12,12 @@ LABELS: dict[Approach, str] = {
     "paper-equal": "Paper, equal shares",
     "paper-inverse-sensitivity": "Paper, inverse sensitivity",
     "secure": "Secure envelopes",
+    "live": "Live envelopes",
     "fixed": "Fixed limit",
     "optimal-fixed": "Optimal fixed limit",
     "dynamic-p": "Dynamic real-power limit",
 }
+_BRIEFLY = " At worst they allow {} for a short time."
 
 
 def leading(run: Run) -> Approach:
@@ -36,7 +38,7 @@ def answer(run: Run) -> list[str]:
         f"{totals['installed_battery_kwh']:,.0f} kWh of storage, and export {energy(totals['exported_kwh'])} "
         f"in {duration(run)}."
     ]
-    scenarios = f"{counted(conditions.settings.scenarios, 'scenario')} of each interval"
+    scenarios = _scenarios(run, lead)
     if not violations(totals):
         sentences.append(f"No voltage or thermal limit was broken in {scenarios}.")
     else:
@@ -46,6 +48,15 @@ def answer(run: Run) -> list[str]:
         sentences.append(
             f"On average over {scenarios} the feeder has {_broken(totals)}{when}. "
             f"With nothing installed it has {before}."
+        )
+    if "live" in run.findings and lead != "live":
+        live = run.findings["live"]
+        # Leases are tried on the representative days alone, so the comparison is on those.
+        against = _against(live.sampled, run.findings[lead].sampled)
+        sentences.append(
+            f"Live envelopes give {live.totals['installed_pv_kw']:,.0f} kW of PV and "
+            f"{energy(live.totals['exported_kwh'])} of export{against}, "
+            f"with {_broken(live.totals)} in {_scenarios(run, 'live')}.{_hazard(run, live.totals, _BRIEFLY)}"
         )
     for name in BASELINES:
         if (
@@ -84,6 +95,12 @@ def duration(run: Run) -> str:
     return f"{number:.4g} {unit}{'' if number == 1 else 's'}"
 
 
+def _scenarios(run: Run, approach: Approach) -> str:
+    settings = run.conditions.settings
+    number = settings.live_scenarios if approach == "live" else settings.scenarios
+    return f"{counted(number, 'scenario')} of each interval"
+
+
 def _against(other: Figures, lead: Figures) -> str:
     if lead["exported_kwh"] < 1:
         return ""
@@ -93,13 +110,13 @@ def _against(other: Figures, lead: Figures) -> str:
     )
 
 
-def _hazard(run: Run, totals: Figures) -> str:
+def _hazard(run: Run, totals: Figures, words: str = " It allows {} if only some sites export.") -> str:
     """A warning where sites could do more harm than in the scenarios, without leaving their limits."""
     v_max_pu = totals["worst_case"]["v_max_pu"] or 0
     if round(v_max_pu, 3) <= max(run.conditions.case.study.network.v_max_pu, totals["v_max_pu"] or 0):
         return ""
     volts = totals["worst_case"]["v_max_volts"]
-    return f" It allows {v_max_pu:.3f} pu ({volts:,.0f} V) if only some sites export."
+    return words.format(f"{v_max_pu:.3f} pu ({volts:,.0f} V)")
 
 
 def _broken(totals: Figures) -> str:
