@@ -42,6 +42,7 @@ def queries(rng, feeder_count):
         "Fleet: any page": ("sites", any_page),
         "Fleet: search": ("sites", {**page, "search": site[:-1]}),
         "Fleet: offline only": ("sites", {**page, "state": "offline"}),
+        "Fleet: what leases gained": ("overview/leases", {}),
         "Feeders: all": ("feeders", {"limit": 10_000}),
         "Feeder: summary": ("feeders", {"feeder": feeder}),
         "Feeder: map": (f"feeders/{feeder}/map", {}),
@@ -49,8 +50,11 @@ def queries(rng, feeder_count):
         "Feeder: day": (f"feeders/{feeder}/trend", TODAY),
         "Feeder: polygons": ("sites", {"feeder": feeder, "limit": 60}),
         "Site: state": (f"sites/{site}", {}),
-        "Site: day of readings": ("readings", whole_day),
+        "Site: day of readings": ("readings", {**whole_day, "step_s": 60}),
+        "Site: day of leases": ("leases", {**whole_day, "step_s": 60}),
         "Site: day of envelopes": ("envelopes", whole_day),
+        "Site at 5 s: day of readings": ("readings", {**whole_day, "site": fleet.QUICK_SITE, "step_s": 60}),
+        "Site at 5 s: day of leases": ("leases", {**whole_day, "site": fleet.QUICK_SITE, "step_s": 60}),
         "Site: figures": ("figures", {"site": site, **TODAY}),
         "Breaches: newest": ("breaches", page),
         "Breaches: any of 200 pages": ("breaches", any_page),
@@ -83,7 +87,7 @@ def serve_and_measure(store, url, rounds):
     options = {"headers": {"Authorization": f"Bearer {token}"}, "timeout": 120, "trust_env": False}
     try:
         with httpx.Client(base_url=f"{server.url}/api/v1", **options) as client:
-            return measure(client, fleet.count_rows(store, "feeders"), rounds)
+            return measure(client, fleet.count_rows(store, "feeders") - 1, rounds)
     finally:
         server.stop()
 
@@ -102,7 +106,7 @@ def main():
         with open_store(url) as store:
             if not fleet.count_rows(store, "feeders"):
                 fleet.fill(store, arguments.feeders)
-            tables = ("feeders", "sites", "readings", "envelopes", "events")
+            tables = ("feeders", "sites", "readings", "envelopes", "site_leases", "events")
             print(", ".join(f"{fleet.count_rows(store, table):,} {table}" for table in tables), end="\n\n")
             times_ms = serve_and_measure(store, url, arguments.rounds)
 

@@ -9,10 +9,12 @@ from sqlalchemy import func, insert, literal, select, update
 from gridfence_central.store import schema
 from gridfence_shared.polygon import Polygon
 from tests.support.fleet import MINUTE, add_feeder, issue, reading, report, room
+from tests.support.web import lend
 
 SITES_PER_FEEDER = 50
 READINGS_PER_SITE = 1000
 BUSES = 900
+QUICK_SITE = "quick"
 
 # A day that starts half-way through a UTC hour is the hard case for hourly roll-ups.
 MIDNIGHT = datetime(2026, 1, 15, tzinfo=timezone(timedelta(hours=9.5)))
@@ -33,6 +35,7 @@ def fill(store, feeder_count):
     for number in range(2, feeder_count + 1):
         with store.write() as connection:
             _copy_feeder(connection, number)
+    _quick_feeder(store)
     if not store.file:  # PostgreSQL would do this by itself within a minute. SQLite never does.
         with store.engine.connect() as connection:
             connection.execution_options(isolation_level="AUTOCOMMIT").exec_driver_sql("ANALYZE")
@@ -46,7 +49,8 @@ def count_rows(store, table):
 def _first_feeder(store, rng):
     names = [site_name(1, number) for number in range(SITES_PER_FEEDER)]
     start = MIDNIGHT - timedelta(days=1)
-    add_feeder(store, feeder_name(1), names, start, timezone="UTC+09:30", geometry=_geometry(names, rng))
+    columns = {"timezone": "UTC+09:30", "geometry": _geometry(names, rng), "cycle_s": 60}
+    add_feeder(store, feeder_name(1), names, start, **columns)
     binding = "voltage at bus 899, phase B"
     issue(
         store,
@@ -59,6 +63,7 @@ def _first_feeder(store, rng):
         powers = {minute: 9.0 if rng.random() < 0.01 else rng.uniform(-1, 2) for minute in minutes}
         if number == 1:
             powers[minutes[-1]] = 9.0  # And one is in breach now.
+        lend(store, name, [6.0] * (READINGS_PER_SITE // 2), NOW - READINGS_PER_SITE // 2 * MINUTE)
         series = [reading(MIDNIGHT + m * MINUTE, p_kw, v_volts=240.0) for m, p_kw in powers.items()]
         report(store, {name: series}, now=NOW)
     same = {
@@ -75,6 +80,17 @@ def _first_feeder(store, rng):
             insert(schema.trends), [{**same, "at": NOW - m * MINUTE} for m in range(READINGS_PER_SITE)]
         )
         connection.execute(update(schema.feeders).values(state=flow, state_at=NOW))
+
+
+def _quick_feeder(store):
+    """One more, whose only site has reported and been lent every five seconds since midnight."""
+    cycle = timedelta(seconds=5)
+    count = (NOW - MIDNIGHT) // cycle
+    add_feeder(store, "quick", [QUICK_SITE], MIDNIGHT, cycle_s=5)
+    issue(store, {QUICK_SITE: room([4] * 48, MIDNIGHT)}, MIDNIGHT)
+    lend(store, QUICK_SITE, [6.0] * count, MIDNIGHT, cycle)
+    series = [reading(MIDNIGHT + index * cycle, 5.0, minutes=5 / 60, v_volts=240.0) for index in range(count)]
+    report(store, {QUICK_SITE: series}, now=NOW)
 
 
 def _decagon(rng):
@@ -110,7 +126,7 @@ def _copy_feeder(connection, number):
     copy(feeders, feeders.c.id == 1, name=literal(feeder_name(number)))
     copy(sites, sites.c.feeder_id == 1, name=renamed, feeder_id=feeder_id)
     copy(schema.trends, schema.trends.c.feeder_id == 1, feeder_id=feeder_id)
-    for table in (schema.envelopes, schema.readings, schema.hours, schema.events):
+    for table in (schema.envelopes, schema.site_leases, schema.readings, schema.hours, schema.events):
         copy(table, table.c.site_id <= SITES_PER_FEEDER, site_id=table.c.site_id + shift)
     copy(
         schema.alerts,

@@ -214,7 +214,7 @@ def test_a_site_shows_its_lease_around_its_firm_envelope_until_it_is_curtailed(p
     expect(page.locator(".headlines")).to_contain_text("Export limit5.0kWfirm 4.0 kW")
     expect(page.locator(".headlines")).to_contain_text("Gained by leases today1.8kWh41% of export")
     expect(page.locator(".lent")).to_contain_text("1.0 kW lent")
-    expect(page.locator(".lent")).to_contain_text("until 12:43Given upabove 254.6 VCould export9.0 kW")
+    expect(page.locator(".lent")).to_contain_text("until 12:43Voltage boundsup to 254.6 V")
     expect(page.locator(".gateway")).to_contain_text("3.0 to 2.5 kvar, steered")
     plane = page.locator(".envelope svg-plot")
     expect(plane).to_have_accessible_name(re.compile(r"limit 4\.0\skW\. Leased up to 6\.0\skW\. At 6\.0"))
@@ -265,6 +265,8 @@ def test_a_feeder_and_the_fleet_say_what_leases_gained_and_when_they_are_in_trou
     expect(page.locator(".troubles p")).to_have_text(
         [f"10-minute mean beyond a limit: {MARKUP}", "Leases suspended: too few voltages"]
     )
+    with store.write() as connection:
+        connection.execute(update(schema.sites).values(acked_issued_at=schema.sites.c.issued_at))
     visit("fleet")
     expect(page.locator(".details")).to_contain_text("Leases gained 1.8 kWh in the last 24 hours")
     expect(page.locator(".details")).to_contain_text("A promise is broken on 1 feeder")

@@ -31,17 +31,18 @@ def spans(client, site, **parameters):
 
 def test_a_site_has_its_lease_beside_a_firm_envelope_until_the_lease_expires(viewer, web, store, lane):
     site = get(viewer, "sites/sunny")
-    assert [site[key]["export_kw"] for key in ("envelope", "reading_lease", "lease")] == [4, 6, 5]
+    assert [site[key]["export_kw"] for key in ("envelope", "lease")] == [4, 5]
     assert max(p_kw for p_kw, _ in site["lease"]["vertices"]) == 5
     assert (site["lease"]["v_max_volts"], site["reading"]["available_kw"]) == (254.6, 9)
     assert site["reactive"] == {"min_kvar": -3, "max_kvar": 2.5, "steered": True}
-    assert [get(viewer, "sites/shady")[key] for key in ("lease", "reading_lease", "reactive")] == [None] * 3
+    shady = get(viewer, "sites/shady")
+    assert (shady["lease"], shady["reading_leases"], shady["reactive"]) == (None, [], None)
 
-    # A replaced lease may be used through the grace period, so the first reading after it is drawn in it.
-    for minute, widest_kw in [(40, 6), (41, 5)]:
+    # A replaced lease may be used through the grace period.
+    for minute, usable_kw in [(40, [6, 5]), (41, [5])]:
         web.operations.clock.advance(60)
         report(store, {"sunny": [reading(minute, 5)]}, now=web.operations.clock.now())
-        assert get(viewer, "sites/sunny")["reading_lease"]["export_kw"] == widest_kw
+        assert [each["export_kw"] for each in get(viewer, "sites/sunny")["reading_leases"]] == usable_kw
     web.operations.clock.advance(60)
     assert get(viewer, "sites/sunny")["lease"] is None
     assert get(viewer, "feeders/lane/state")["lending"]["sites"] == 0
@@ -94,6 +95,10 @@ def test_only_leases_that_add_export_count_as_lent(store, lane):
     lend(store, "shady", [4], NOW)
     with store.read() as connection:
         assert lent_kw(connection, lane, NOW) == [1]
+    after_the_schedule = NOON + 90 * MINUTE
+    lend(store, "sunny", [9], after_the_schedule)
+    with store.read() as connection:
+        assert lent_kw(connection, lane, after_the_schedule) == []
 
 
 def test_a_feeders_leases_are_on_suspended_or_broken_as_its_alerts_say(viewer, store, lane):

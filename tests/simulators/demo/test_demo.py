@@ -9,7 +9,7 @@ import httpx
 import psutil
 import pytest
 
-from gridfence_shared.messages import Schedule, Telemetry
+from gridfence_shared.messages import Lease, Schedule, Telemetry
 from gridfence_shared.mqtt import Link
 from gridfence_shared.topics import Channel, every_site
 from tests.support.processes import GRIDFENCE, free_port, run_gridfence, wait_until
@@ -20,12 +20,35 @@ NOON_HOURS = [
     *("--set", "time.start=2026-01-15T11:00:00+10:00"),
     *("--set", "time.intervals=4"),
 ]
+NO_LEASES = ["--set", "live.enabled=false"]
 
 
 def demo(*arguments, **options):
     finished = run_gridfence("demo", "--once", "--json", *arguments, **options)
     assert finished.returncode == 0, finished.stderr
     return json.loads(finished.stdout)
+
+
+def test_leases_gain_energy_within_the_limits_beside_a_street_that_has_none(broker):
+    payloads, listener = [], Link(broker.settings, "listener")
+    listener.subscribe(every_site(Channel.LEASE), lambda message: payloads.append(message.payload))
+    with listener:
+        assert listener.wait_connected(60)
+        live = demo(*NOON_HOURS, "--broker", f"127.0.0.1:{broker.port}")
+    firm = demo(*NOON_HOURS, *NO_LEASES)
+
+    assert (live["leases"], live["cycle_s"], live["lease_cycle_s"], live["breaches"]) == (True, 75, 150, 0)
+    leases = [Lease.decode(payload) for payload in payloads]
+    assert {lease.site for lease in leases} == set(SITES)
+    assert max((lease.expires_at - lease.issued_at).total_seconds() for lease in leases) == 450
+    assert 1.1 * live["firm_net_kwh"] < live["net_kwh"] < live["uncontrolled_net_kwh"]
+    assert live["firm_mean_v_max_pu"] < live["mean_v_max_pu"] <= 1.10
+    assert live["mean_v_max_pu"] <= live["v_max_pu"] <= live["short_term_limits_pu"][1] == 1.14
+
+    # The firm column is what a study with no leases gives.
+    assert live["firm_net_kwh"] == pytest.approx(firm["net_kwh"], rel=0.02)
+    assert live["firm_mean_v_max_pu"] == pytest.approx(firm["mean_v_max_pu"], abs=0.003)
+    assert live["uncontrolled_net_kwh"] == firm["uncontrolled_net_kwh"]
 
 
 def test_envelopes_hold_a_street_that_would_otherwise_break_its_limits(broker, tmp_path):
@@ -35,11 +58,12 @@ def test_envelopes_hold_a_street_that_would_otherwise_break_its_limits(broker, t
         listener.subscribe(every_site(channel), lambda message, to=payloads: to.append(message.payload))
     with listener:
         assert listener.wait_connected(60)
-        result = demo(*NOON_HOURS, "--broker", f"127.0.0.1:{broker.port}", cwd=tmp_path)
+        result = demo(*NOON_HOURS, *NO_LEASES, "--broker", f"127.0.0.1:{broker.port}", cwd=tmp_path)
 
     assert (result["sites"], result["intervals"], result["breaches"]) == (6, 4, 0)
     assert 0.94 <= result["v_min_pu"] <= result["v_max_pu"] <= 1.10 < result["uncontrolled_v_max_pu"]
     assert result["curtailed_kwh"] > 0
+    assert (result["leases"], result["window_s"], result["firm_net_kwh"]) == (False, 300, result["net_kwh"])
     assert list(tmp_path.iterdir()) == []
 
     # What crossed the broker tells the same story as the simulated feeder, and as central.
@@ -82,7 +106,8 @@ def test_the_page_is_live_past_the_study_and_ctrl_c_leaves_no_process_behind(tmp
 
     assert running.returncode == 0
     assert "Traceback" not in log.read_text()
-    assert "Uncontrolled" in summary
+    assert re.search(r"Firm +Live +Uncontrolled", summary)
+    assert "Central lent every 150 s, not the study's 60 s" in summary
     assert "Breaches: 0 of" in summary
     assert children
     assert psutil.wait_procs(children, timeout=10)[1] == []
@@ -118,7 +143,10 @@ def test_a_broker_that_does_not_answer_is_named():
 def test_a_day_of_the_built_in_street():
     result = demo(timeout=800)
     assert (result["sites"], result["intervals"], result["breaches"]) == (20, 48, 0)
-    assert result["minutes_outside_limits"] == 0 < result["uncontrolled_minutes_outside_limits"]
+    assert result["firm_minutes_outside_limits"] == 0 < result["uncontrolled_minutes_outside_limits"]
+    assert result["mean_v_max_pu"] <= 1.1005
+    assert result["mean_loading"] <= 1.01
+    assert result["net_kwh"] > 1.1 * result["firm_net_kwh"]
 
 
 @pytest.mark.slow

@@ -41,11 +41,38 @@ def test_taps_carry_over_between_cycles_and_exempt_homes_are_not_counted(tmp_pat
     assert outcome.minutes_outside_limits == (np.abs(counted - 1) > 0.05).any(axis=1).sum()
 
 
+def through(case, suns, equipment, cycle_s=60):
+    cycles = Window(case.window().start, timedelta(seconds=cycle_s), len(suns))
+    weather = Weather(case.forecast(cycles), np.outer(suns, np.ones(len(case.sites))))
+    street = Street(case, equipment, self_consumption=True)
+    for cycle in range(len(suns)):
+        street.run(weather, cycle)
+    return street
+
+
+@pytest.mark.parametrize("cycle_s", [60, 80])
+def test_a_spell_of_sun_counts_in_a_ten_minute_mean_for_as_long_as_it_lasts(tmp_path, cycle_s):
+    case = street_case(tmp_path, 'participants.sites=["home6"]', "network.v_max_pu=1.03")
+    dark, bright = (through(case, [sun], Equipment(25, 0, 0)) for sun in (0, 1))
+    spell = through(case, [0] * 9 + [1] * 3 + [0] * 12, Equipment(25, 0, 0), cycle_s).outcome
+    share = 3 * cycle_s / 600
+    mean_volts = share * bright.homes["home6"].volts + (1 - share) * dark.homes["home6"].volts
+    assert spell.mean_v_max_volts == pytest.approx(mean_volts, abs=0.01)
+    assert spell.v_max_pu == bright.outcome.v_max_pu == bright.outcome.mean_v_max_pu
+    assert spell.mean_loading < spell.loading
+    assert (spell.minutes_outside_limits, spell.mean_minutes_outside_limits) == (cycle_s / 20, 0)
+
+
+def test_a_battery_that_empties_gains_the_street_nothing(tmp_path):
+    case = street_case(tmp_path)
+    without, drained = (through(case, [0] * 3, Equipment(7, kw, 20), 3600).outcome for kw in (0, 5))
+    assert drained.imported_kwh < 0.1 * without.imported_kwh
+    assert drained.charge_change_kwh < -without.imported_kwh
+    assert 1.1 * without.net_kwh < drained.net_kwh < without.net_kwh < 0
+
+
 def after_a_dark_minute(case):
-    minute = Window(case.window().start, timedelta(minutes=1), 1)
-    street = Street(case, Equipment(7, 0, 0), self_consumption=True)
-    street.run(Weather(case.forecast(minute), np.zeros((1, len(case.sites)))), 0)
-    return street.outcome
+    return through(case, [0], Equipment(7, 0, 0)).outcome
 
 
 def test_each_extreme_is_in_volts_on_its_own_terminals_nominal(tmp_path):

@@ -179,17 +179,17 @@ def leases_in_force(view: Snapshot, site_ids: Collection[int]) -> dict[int, Row[
     return {row.site_id: row for row in view.connection.execute(query)}
 
 
-def leases_of_readings(view: Snapshot, site_rows: Mapping[int, Row[Any]]) -> dict[int, Row[Any]]:
-    """By site id: the widest lease that its latest reading was allowed to use."""
+def leases_of_readings(view: Snapshot, site_rows: Mapping[int, Row[Any]]) -> dict[int, list[Row[Any]]]:
+    """By site id: the leases that its latest reading was allowed to use, in order of issue."""
     c = site_leases.c
     during = and_(c.site_id == sites.c.id, c.expires_at > sites.c.last_start, c.issued_at < sites.c.last_end)
     query = select(site_leases).join_from(sites, site_leases, during).where(sites.c.id.in_(site_rows))
     found: dict[int, list[Row[Any]]] = defaultdict(list)
     for lease in view.connection.execute(query.order_by(c.issued_at)):
         found[lease.site_id].append(lease)
-    grace, widest = timedelta(seconds=view.settings.compliance.grace_s), {}
+    grace = timedelta(seconds=view.settings.compliance.grace_s)
+    usable: dict[int, list[Row[Any]]] = {site_id: [] for site_id in site_rows}
     for site_id, leases in found.items():
         since = site_rows[site_id].last_start - grace
-        usable = [lease for lease, following in pairwise(leases) if following.issued_at > since]
-        widest[site_id] = max([leases[-1], *usable], key=lambda lease: lease.export_kw)
-    return widest
+        usable[site_id] = [old for old, new in pairwise(leases) if new.issued_at > since] + leases[-1:]
+    return usable

@@ -105,8 +105,8 @@ class Site(Answer):
     """In force when that reading began."""
     envelope: Envelope | None
     """In force now. Both of these are firm envelopes."""
-    reading_lease: Lease | None
-    """The widest that the latest reading was allowed to use."""
+    reading_leases: list[Lease]
+    """Those that the latest reading was allowed to use, oldest first."""
     lease: Lease | None
     """In force now."""
     curtailed_kw: float | None
@@ -232,11 +232,11 @@ def _load_sites(view: Snapshot, ids: Sequence[int]) -> list[Site]:
         _tightest_curtailment_kw(view).label("curtailed_kw"),
     )
     rows = by_id(select(*columns).join(feeders), "id")
-    allowed = {
+    allowed: dict[str, Mapping[int, object]] = {
         "envelope": by_id(envelopes_at(view.now), "site_id"),
         "reading_envelope": by_id(envelopes_at(sites.c.last_start), "site_id"),
         "lease": leases_in_force(view, ids),
-        "reading_lease": leases_of_readings(view, rows),
+        "reading_leases": leases_of_readings(view, rows),
     }
     return [_site(rows[key], {field: found.get(key) for field, found in allowed.items()}) for key in ids]
 
@@ -247,7 +247,7 @@ def _tightest_curtailment_kw(view: Snapshot) -> ColumnElement[float]:
     return select(func.min(c.export_kw)).where(*applies, in_force(view.now)).scalar_subquery()
 
 
-def _site(row: Row[Any], allowed: Mapping[str, Row[Any] | None]) -> Site:
+def _site(row: Row[Any], allowed: Mapping[str, object]) -> Site:
     gateway = {
         "state": row.status,
         "reason": row.status_reason,

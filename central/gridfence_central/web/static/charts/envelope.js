@@ -1,15 +1,15 @@
-// The P-Q plane: an envelope's polygon, any lease around it, and where the site is in it. Export is to the right.
+// The P-Q plane: an envelope, any lease around it, and where the site is. Export is to the right.
 
 import { s } from "../lib/dom.js";
 import { kvar, kw, number } from "../lib/format.js";
 import { mark } from "../parts/states.js";
-import { extent, plot, polyline, scale, ticks } from "./plot.js";
+import { extent, hull, plot, polyline, scale, ticks } from "./plot.js";
 
 export const TICK_KW = 2;
 const MOST_TICKS = 30;
 const LEAST_PLANE = { p: [-1, 1], q: [-1, 1] };
 
-/** The ranges of P and Q in `least`, widened to hold these envelopes or leases, and readings. Any may be null. */
+/** The ranges of P and Q in `least`, widened to hold these envelopes, leases and readings, or nulls. */
 export function planeFor(envelopes, readings, least = LEAST_PLANE) {
   const points = [
     ...envelopes.filter(Boolean).flatMap((envelope) => envelope.vertices ?? [[envelope.export_kw, 0]]),
@@ -79,8 +79,9 @@ const outline = (ring, x, y) => `${polyline(ring.map(([p, q]) => [x(p), y(q)]))}
 
 /** Only what the lease adds is filled, so that the firm envelope keeps its own colour. */
 function leased(lease, envelope, x, y) {
-  const rings = [lease?.vertices, envelope?.vertices].filter(Boolean);
-  return s("g", lease && s("path.lease", { d: rings.map((ring) => outline(ring, x, y)).join("") }));
+  if (!lease) return s("g");
+  const rings = [hull([...lease.vertices, ...envelope.vertices]), envelope.vertices];
+  return s("g", s("path.lease", { d: rings.map((ring) => outline(ring, x, y)).join("") }));
 }
 
 function axes({ p, q }, x, y) {

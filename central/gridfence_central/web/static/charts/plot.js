@@ -69,4 +69,19 @@ export function ticks([low, high], most) {
   return { values, decimals: Math.max(0, -Math.floor(Math.log10(step) + 1e-9)) };
 }
 
+/** The convex hull of some points, anticlockwise. */
+export function hull(points) {
+  const turnsLeft = ([ax, ay], [bx, by], [cx, cy]) => (bx - ax) * (cy - ay) > (by - ay) * (cx - ax);
+  const side = (ordered) => {
+    const chain = [];
+    for (const point of ordered) {
+      while (chain.length > 1 && !turnsLeft(chain.at(-2), chain.at(-1), point)) chain.pop();
+      chain.push(point);
+    }
+    return chain.slice(0, -1);
+  };
+  const sorted = points.toSorted((a, b) => a[0] - b[0] || a[1] - b[1]);
+  return [...side(sorted), ...side(sorted.toReversed())];
+}
+
 export const polyline = (points) => (points.length ? `M${points.join("L")}` : "");

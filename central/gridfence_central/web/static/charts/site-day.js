@@ -12,7 +12,7 @@ const middle = (span) => (ms(span.start) + ms(span.end)) / 2;
 
 /** The parts of leases that add to the firm envelope, each with the `firm_kw` under it. */
 function lentSpans(leases, envelopes) {
-  const firm = envelopes.map((envelope) => ({ ...envelope, start: ms(envelope.start), end: ms(envelope.end) }));
+  const firm = envelopes.map((each) => ({ ...each, start: ms(each.start), end: ms(each.end) }));
   return leases.flatMap((lease) => {
     const [start, end] = [ms(lease.start), ms(lease.end)];
     return firm

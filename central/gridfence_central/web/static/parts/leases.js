@@ -16,9 +16,15 @@ const LEASE_STATES = {
   off: { label: "Off" },
 };
 
-/** `lease`, if it lets a site export more than its firm `envelope`. Either may be absent. */
+/** `lease`, if it lets a site export more than its firm `envelope`. No lease widens a fallback limit. */
 export const widening = (lease, envelope) =>
-  lease?.export_kw > (envelope?.export_kw ?? 0) + LEAST_LENT_KW ? lease : null;
+  envelope?.vertices && lease?.export_kw > envelope.export_kw + LEAST_LENT_KW ? lease : null;
+
+/** Several leases as one: the terms of the widest, and the vertices of all. A mean may lie between them. */
+export function together(leases) {
+  const widest = leases.toSorted((a, b) => a.export_kw - b.export_kw).at(-1);
+  return widest && { ...widest, vertices: leases.flatMap((lease) => lease.vertices) };
+}
 
 /** The most that a site may export under both. */
 export const exportLimit = (lease, envelope) => (widening(lease, envelope) ?? envelope)?.export_kw;
@@ -70,27 +76,29 @@ export function lendingAlerts(feeder, lending) {
 export function leaseExplanation({ lease, envelope, reading, state, curtailedKw, zone }) {
   const lent = widening(lease, envelope);
   const isCurtailed = Number.isFinite(curtailedKw);
-  const bounds = [
-    lent?.v_min_volts && `below ${volts(lent.v_min_volts)}`,
-    lent?.v_max_volts && `above ${volts(lent.v_max_volts)}`,
-  ].filter(Boolean);
   return h(
     "div.explanation",
-    h("strong", lent ? `${kw(lent.export_kw - (envelope?.export_kw ?? 0))} lent` : "Nothing lent"),
-    h("p", lent ? "On top of the firm envelope, until it expires." : whyNotLent(reading, envelope, state)),
+    h("strong", lent ? `${kw(lent.export_kw - envelope.export_kw)} lent` : "Nothing lent"),
+    h("p", lent ? "On top of the firm envelope." : whyNotLent(reading, envelope, state)),
     isCurtailed && h("p.flag", `Curtailed to ${kw(curtailedKw)}, which no lease may pass`),
     facts(
-      lent && ["Export", `up to ${kw(lent.export_kw)}, until ${zone.time(lent.expires_at)}`],
-      bounds.length > 0 && ["Given up", bounds.join(" or ")],
-      Number.isFinite(reading?.available_kw) && ["Could export", kw(reading.available_kw)],
+      lent && ["Export limit", `${kw(lent.export_kw)} until ${zone.time(lent.expires_at)}`],
+      lent && ["Voltage bounds", voltageBounds(lent)],
+      Number.isFinite(reading?.available_kw) && ["Export available", kw(reading.available_kw)],
     ),
   );
+}
+
+function voltageBounds({ v_min_volts: low, v_max_volts: high }) {
+  if (low === null) return high === null ? "None" : `up to ${volts(high)}`;
+  return high === null ? `from ${volts(low)}` : `${number(low, 1)} to ${volts(high)}`;
 }
 
 function whyNotLent(reading, envelope, state) {
   const reasons = [
     [/operator/i.test(envelope?.binding), "a curtailment cuts leases as well as the firm envelope"],
     [state === "suspended", "leases are suspended on this feeder"],
+    [!envelope?.vertices, "a lease needs a firm envelope to be in force"],
     [!reading, "only a site that is reporting is offered a lease"],
     [reading?.available_kw === null, "its gateway does not report what it could export"],
     [reading?.available_kw <= envelope?.export_kw, "the firm envelope holds all that the site could export"],

@@ -12,7 +12,7 @@ import { MINUTE, Zone, ago, ms } from "../lib/time.js";
 import { heading, headlines, pager, panel, slice } from "../parts/blocks.js";
 import { curtailButton } from "../parts/curtail.js";
 import { chosenDay, dayStepper } from "../parts/filters.js";
-import { exportLimit, gained, lendingAlerts, lendingStatus, widening } from "../parts/leases.js";
+import { exportLimit, gained, lendingAlerts, lendingStatus, together, widening } from "../parts/leases.js";
 import { empty } from "../parts/notices.js";
 import { badge, exceptions, totalSites } from "../parts/states.js";
 
@@ -56,7 +56,7 @@ function tileOf(site, today) {
   const [reading, envelope, offered] =
     site.state === "offline"
       ? [null, site.envelope, site.lease]
-      : [site.reading, site.reading_envelope, site.reading_lease];
+      : [site.reading, site.reading_envelope, together(site.reading_leases)];
   const lease = widening(offered, envelope);
   const plane = planeFor([envelope, lease], [reading], remembered.planes.get(site.site));
   remembered.planes.set(site.site, plane);

@@ -7,7 +7,7 @@ import { amendRoute, href } from "../lib/route.js";
 import { ago } from "../lib/time.js";
 import { feederLink, heading, pager, siteLink, slice, table } from "../parts/blocks.js";
 import { feederChoice, feederNames, filterBar, searchBox } from "../parts/filters.js";
-import { exportLimit, widening } from "../parts/leases.js";
+import { exportLimit, together, widening } from "../parts/leases.js";
 import { empty } from "../parts/notices.js";
 import { STATES, badge, icon, totalSites } from "../parts/states.js";
 
@@ -55,8 +55,10 @@ export function render({ sites, feeders, leases }, { parameters, overview, now }
 
 function leaseSummary({ feeders: { on, suspended, broken }, leased_kwh }) {
   if (!(on || suspended || broken || leased_kwh)) return null;
-  const trouble = (tone, what, total) =>
-    total > 0 && h("a", { href: href("feeders") }, h("b", { class: tone }, `${what} on ${count(total, "feeder")}`));
+  const trouble = (tone, what, total) => {
+    const text = h("b", { class: tone }, `${what} on ${count(total, "feeder")}`);
+    return total > 0 && h("a", { href: href("feeders") }, text);
+  };
   return [
     h("span.lending", "Leases gained ", h("b", kwh(leased_kwh)), " in the last 24 hours"),
     trouble("bad", "A promise is broken", broken),
@@ -86,12 +88,13 @@ function stateFilters(counts, chosen) {
 
 function columns(now) {
   const live = (site) => (site.state === "offline" ? null : site.reading);
+  const judgedBy = (site) => exportLimit(together(site.reading_leases), site.reading_envelope);
   return [
     ["Site", (site) => siteLink(site.site)],
     ["State", (site) => badge(site.state)],
     ["Feeder", (site) => feederLink(site.feeder), "wide"],
     ["Net export", (site) => kw(live(site)?.p_kw), "number"],
-    ["Use of limit", (site) => gauge(live(site), exportLimit(site.reading_lease, site.reading_envelope)), "wide"],
+    ["Use of limit", (site) => gauge(live(site), judgedBy(site)), "wide"],
     ["Export limit", (site) => kw(exportLimit(site.lease, site.envelope)), "number wide"],
     ["Voltage", (site) => volts(live(site)?.v_volts), "number wide"],
     ["Last reading", (site) => (site.reading ? ago(site.reading.end, now) : "never"), "number wide"],

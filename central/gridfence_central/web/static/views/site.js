@@ -12,7 +12,7 @@ import { facts, feederLink, heading, headlines, panel } from "../parts/blocks.js
 import { curtailButton } from "../parts/curtail.js";
 import { explanation } from "../parts/explanation.js";
 import { chosenDay, dayStepper } from "../parts/filters.js";
-import { exportLimit, gained, leaseExplanation, widening } from "../parts/leases.js";
+import { exportLimit, gained, leaseExplanation, together, widening } from "../parts/leases.js";
 import { badge } from "../parts/states.js";
 
 export const title = "Site";
@@ -92,22 +92,20 @@ function momentShown({ site, day, readings, envelopes, leases }, { parameters, s
     const isSilent = site.state === "offline";
     const [reading, envelope, lease] = isSilent
       ? [null, site.envelope, site.lease]
-      : [site.reading, site.reading_envelope, site.reading_lease];
+      : [site.reading, site.reading_envelope, together(site.reading_leases)];
     const coming = site.envelope?.start === envelope?.start ? null : site.envelope;
     return { isLive: true, instant: day.now, reading, envelope, lease: widening(lease, envelope), coming };
   }
   const instant = asked >= day.start && asked < day.end ? asked : day.start + 12 * HOUR;
   const [reading, envelope] = [spanAt(readings, instant), spanAt(envelopes, instant)];
-  const lease = reading ? widestUsable(leases, reading, session.rules) : spanAt(leases, instant);
+  const lease = reading ? together(usable(leases, reading, session.rules)) : spanAt(leases, instant);
   return { isLive: false, instant, reading, envelope, lease: widening(lease, envelope) };
 }
 
-/** As central judges: a lease that is replaced may be used through the grace period, but not once it expires. */
-function widestUsable(leases, reading, { grace_s }) {
-  const [start, end] = [ms(reading.start), ms(reading.end)];
-  const until = (lease) => Math.max(ms(lease.end), Math.min(ms(lease.end) + 1000 * grace_s, ms(lease.expires_at)));
-  const usable = leases.filter((lease) => ms(lease.start) < end && until(lease) > start);
-  return usable.toSorted((a, b) => a.export_kw - b.export_kw).at(-1);
+/** As central judges: a replaced lease may be used through the grace period, but not once it expires. */
+function usable(leases, reading, { grace_s }) {
+  const until = ({ end, expires_at }) => Math.max(ms(end), Math.min(ms(end) + 1000 * grace_s, ms(expires_at)));
+  return leases.filter((lease) => ms(lease.start) < ms(reading.end) && until(lease) > ms(reading.start));
 }
 
 function summary({ site, figures, day, hasLeases }) {
@@ -127,7 +125,7 @@ function summary({ site, figures, day, hasLeases }) {
       value: number(exportLimit(site.lease, site.envelope), 1),
       unit: "kW",
       note: widening(site.lease, site.envelope)
-        ? `firm ${kw(site.envelope?.export_kw)}`
+        ? `firm ${kw(site.envelope.export_kw)}`
         : `import ${kw(site.envelope?.import_kw)}`,
     },
     {
