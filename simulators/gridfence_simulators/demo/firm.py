@@ -21,7 +21,7 @@ from gridfence_shared.parallel import process_pool
 from gridfence_shared.topics import Channel, topic
 from gridfence_simulators.demo.cadence import Cadence
 from gridfence_simulators.demo.errors import StalledError
-from gridfence_simulators.demo.gateways import quieten, site_file, write_forecasts
+from gridfence_simulators.demo.gateways import commission, quieten, site_file, write_forecasts
 from gridfence_simulators.demo.street import Equipment, Outcome, Street
 from gridfence_simulators.demo.weather import Weather
 from gridfence_simulators.hil.memory_broker import MemoryBroker, MemoryLink
@@ -95,6 +95,7 @@ class _Homes:
         write_forecasts(case, case.window(), layout.folder)
         for index, (site, home) in enumerate(self._street.homes.items()):
             settings = site_file(site, index, home.settings(), MqttSettings(), layout.cadence, layout.folder)
+            commission(settings, layout.equipment, self._clock.now())
             dial = partial(MemoryLink, broker)
             self._edges.append(Edge(settings, self._clock, InlinePlanner(), connect=home.connect, dial=dial))
             self._edges[-1].start()

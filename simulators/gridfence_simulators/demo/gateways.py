@@ -1,20 +1,27 @@
-"""The files that an installer would put on each home's gateway."""
+"""What an installer would leave on each home's gateway."""
 
 import logging
-from datetime import timedelta
+from contextlib import closing
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 from gridfence_central.study import Case, Window
+from gridfence_edge.devices import open_devices
+from gridfence_edge.devices.commissioning import Commissioning
 from gridfence_edge.site_file import SiteFile
+from gridfence_shared.clock import ManualClock
 from gridfence_shared.config import validate
 from gridfence_shared.mqtt import MqttSettings
 from gridfence_simulators.demo.cadence import Cadence
+from gridfence_simulators.demo.street import Equipment, home_spec
 from gridfence_simulators.demo.weather import DEMAND_ERROR, SUN_ERROR, forecast_sun_per_kw
+from gridfence_simulators.devices import Home
 
 _TARIFF = {"buy": 0.30, "sell": 0.06}
 _PLAN_REACH = timedelta(hours=24)
 _REPLAN = timedelta(hours=4)
+_SETTLED_S = 10.0
 _COLUMNS = (
     "timestamp,pv_per_kw,pv_per_kw_low,pv_per_kw_high,demand_kw,demand_kw_low,demand_kw_high,demand_kvar"
 )
@@ -34,6 +41,24 @@ def site_file(
         "tariff": _TARIFF,
     }
     return validate(table, SiteFile, folder / "site.toml")
+
+
+def commission(site: SiteFile, equipment: Equipment, start: datetime) -> None:
+    """Step the devices of such a home in the sun, so that the gateway starts with a proved reactive range.
+
+    Otherwise each one proves it at its own time, and every report makes central allocate the day again.
+    """
+    home, clock = Home(home_spec(equipment, self_consumption=False, disobedient=False)), ManualClock(start)
+    home.sun = 0.5
+
+    def wait(_: float) -> None:
+        home.step(_SETTLED_S)
+        clock.advance(_SETTLED_S)
+
+    wait(_SETTLED_S)
+    tables = site.meter, site.inverter, site.battery
+    with closing(open_devices(*tables, clock, state_dir=site.state_dir, connect=home.connect)) as devices:
+        Commissioning(devices, [*site.inverter, *site.battery], wait, settle_s=0).run()
 
 
 def write_forecasts(case: Case, period: Window, folder: Path) -> None:

@@ -26,7 +26,7 @@ from gridfence_simulators.demo.broker import LOOPBACK
 from gridfence_simulators.demo.cadence import Cadence
 from gridfence_simulators.demo.errors import StalledError
 from gridfence_simulators.demo.firm import FirmStreet, Layout
-from gridfence_simulators.demo.gateways import site_file, write_forecasts
+from gridfence_simulators.demo.gateways import commission, site_file, write_forecasts
 from gridfence_simulators.demo.listener import Listener
 from gridfence_simulators.demo.street import Equipment, Street
 from gridfence_simulators.demo.summary import Summary
@@ -160,6 +160,7 @@ class Demo:
         for index, (site, home) in enumerate(self._street.homes.items()):
             devices = home.settings(host=LOOPBACK, port=server.serve_tcp(home))
             settings = site_file(site, index, devices, self._mqtt, self.cadence, self._folder)
+            commission(settings, self._options.equipment, self.period.start)
             edge = Edge(settings, self.clock, InlinePlanner())
             edge.start()
             parts.callback(edge.stop)

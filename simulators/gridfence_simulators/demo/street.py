@@ -57,7 +57,8 @@ class Street:
     ) -> None:
         self._case = case
         self.homes = {
-            site: Home(_home(equipment, self_consumption, site in disobedient)) for site in case.sites.names
+            site: Home(home_spec(equipment, self_consumption, site in disobedient))
+            for site in case.sites.names
         }
         self._terminals = [case.feeder.terminals_of(loads) for loads in case.sites.customers]
         self._nominal_volts = np.array([terminal.nominal_volts for terminal in case.feeder.terminals])
@@ -112,7 +113,7 @@ class Street:
         )
 
 
-def _home(equipment: Equipment, self_consumption: bool, disobedient: bool) -> HomeSpec:
+def home_spec(equipment: Equipment, self_consumption: bool, disobedient: bool) -> HomeSpec:
     inverter = InverterSpec(rated_kw=equipment.pv_kw, faults=Faults(ignores_commands=disobedient))
     if not (equipment.battery_kw and equipment.battery_kwh):
         return HomeSpec(inverter=(inverter,))
