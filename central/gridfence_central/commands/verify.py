@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from gridfence_shared.cli import EXIT_CHECK_FAILED, JsonFlag, Overrides, print_json
+from gridfence_shared.text import counted
 
 if TYPE_CHECKING:
     from gridfence_central.allocation import Verdict
@@ -73,10 +74,11 @@ def _level(pu: float | None, volts: float | None) -> str:
 
 
 def _lines(verdict: "Verdict") -> Iterator[str]:
+    searched, count = f"the search of {counted(verdict.intervals, 'interval')}", len(verdict.breaches)
     if verdict.passed:
-        yield f"PASS: the search of {verdict.intervals} intervals found no breach."
+        yield f"PASS: {searched} found no breach."
     else:
-        yield f"FAIL: the search of {verdict.intervals} intervals found {len(verdict.breaches)} breaches."
+        yield f"FAIL: {searched} found {count} {'breach' if count == 1 else 'breaches'}."
     if verdict.loading is not None:
         low, high = (
             _level(verdict.v_min_pu, verdict.v_min_volts),
