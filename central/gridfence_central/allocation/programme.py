@@ -52,6 +52,9 @@ class Capacity:
     room: Reals
     paid: Reals | None = None
     """Rows by claims: use that is already counted. If given, an option costs only its use beyond that."""
+    most_excess: Reals | None = None
+    excess_price: Reals | None = None
+    """If given, by row: how far it may be overfilled, and what each unit of that takes from the objective."""
 
     def cost(self, rows: Indices | slice, points: Complexes) -> Reals:
         """Rows by claims by options."""
@@ -106,7 +109,11 @@ class Programme:
         cost = self._capacity.cost(rows, self._claims.points).reshape(len(rows), self._options.size)
         cost = cost * self._scale[rows, None]
         columns = np.broadcast_to(self._options.ravel(), cost.shape)
-        self._add_rows(columns, cost, -np.inf, self._capacity.room[rows] * self._scale[rows])
+        most, price, scale = self._capacity.most_excess, self._capacity.excess_price, self._scale[rows]
+        if most is not None and price is not None:
+            excess = self._add_columns(price[rows] / scale, most[rows] * scale)
+            columns, cost = np.column_stack([columns, excess]), np.column_stack([cost, -np.ones(len(rows))])
+        self._add_rows(columns, cost, -np.inf, self._capacity.room[rows] * scale)
         self._present[rows] = True
 
     def _reward_gain(self) -> None:
