@@ -1,4 +1,4 @@
-"""Central's live allocator in a closed loop with ideal sites, which follow their limits at once and exactly."""
+"""Central's live allocator in a closed loop with ideal sites, which follow their limits exactly."""
 
 import time
 from dataclasses import dataclass, field
@@ -93,9 +93,9 @@ def run_fixed(case, conditions, limit_kw):
     return record_of(case, conditions, site_kva)
 
 
-def record_of(case, conditions, site_kva):
-    flow = solve(case, conditions, site_kva, slice(None))
-    own_kw = case.sites.total(conditions.demand_kva).real
+def record_of(case, conditions, site_kva, seconds=slice(None)):
+    flow = solve(case, conditions, site_kva, seconds)
+    own_kw = case.sites.total(conditions.demand_kva[seconds]).real
     return Record(site_kva.real + own_kw, flow.voltage_pu, flow.loading)
 
 

@@ -17,7 +17,7 @@ from gridfence_central.live.model import Model
 from gridfence_central.live.short_term import ShortTermGuarantee, short_term_case
 from gridfence_central.live.street import Street
 from gridfence_central.live.voltages import Voltmeters
-from gridfence_central.network.arrays import Complexes
+from gridfence_central.network.arrays import Complexes, Reals
 from gridfence_central.study import Case, Forecast
 from gridfence_shared.polygon import Polygon
 
@@ -50,13 +50,13 @@ class LiveAllocator:
         point = self._model.at(forecast, guarantees[0].sides, street)
         if not (point.converged and all(each.converged for each in guarantees)):
             return Outcome(suspended="the power flow does not converge on the readings or the forecast")
-        estimate, doubt, doubted, too_little = self._voltmeters.survey(point, street.volts)
+        estimate, doubt, most_kw, doubted, too_little = self._voltmeters.survey(point, street.volts)
         rows = self._means.next_rows(point, estimate, doubt, street)
         broken = {Promise.TEN_MINUTE_MEANS: self._means.breach}
         asking = np.flatnonzero(street.asks & (too_little is None))
         limit_kw = np.fmax(last[:, 0].real, street.firm.real.max(axis=1))
         guesses_kw = self._availability.guesses_kw(street.available_kw, street.kva.real, limit_kw)
-        terms = self._terms(forecast, sites)
+        terms = self._terms(forecast, sites, most_kw)
         own_kvar = np.where(terms.reactive, terms.forecast_kva.imag, street.kva.imag)
         borrowers = Borrowers(
             asking, terms.only(asking), street.firm[asking], guesses_kw[asking], own_kvar[asking]
@@ -82,13 +82,14 @@ class LiveAllocator:
             )
         return list(self._guarantees.values())
 
-    def _terms(self, forecast: Forecast, sites: Sequence[SiteState]) -> Terms:
+    def _terms(self, forecast: Forecast, sites: Sequence[SiteState], most_kw: Reals) -> Terms:
         """A site's requests are its plans for firm envelopes, and do not bound a lease."""
         named = zip(self.case.sites.names, sites, strict=True)
         reports = {name: site.reactive for name, site in named if site.reactive}
         if reports and reports != self.case.reactive_reports:
             self.case = self.case.with_reactive_reports(reports)
         bounds = np.array([(None, None, site.export_cap_kw) for site in sites], float).T
+        bounds[2] = np.fmin(bounds[2], most_kw)
         return interval_terms(self.case, self._energised, forecast.demand_kva[0], bounds)
 
     def _offer(self, site: int, firm: Polygon, lent: Complexes) -> Offer:

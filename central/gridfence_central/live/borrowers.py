@@ -1,7 +1,7 @@
 """The sites that may be lent to in one cycle, and where each would operate under a given lease.
 
-A lease is the hull of the firm envelope and one *target*. A site that cannot choose its reactive power has the
-whole of its range at the target's export.
+A lease is the hull of the firm envelope and one *target*. A site that cannot choose its reactive power has
+the whole of its range at the target's export.
 """
 
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ class Borrowers:
         return bool((self._most_kw > self.tips.real + _LEAST_LOAN_KW).any())
 
     def options(self, last: Complexes, stride: Complexes) -> Complexes:
-        """Sites by targets that are worth mixing: a `stride` around the `last`, and out to what each could use."""
+        """Sites by targets worth mixing: a `stride` around the `last`, and out to what each could use."""
         terms, most_kw = self.terms, self._most_kw
         step_kw, step_kvar = stride.real * terms.high.real, stride.imag * (terms.high - terms.low).imag
         near_kw, near_kvar = (
@@ -57,7 +57,8 @@ class Borrowers:
     def vertices(self, targets: Complexes) -> Complexes:
         """What targets (sites by options) add to the firm envelopes: two points each, alike if it steers."""
         ends = np.stack(self.terms.q_range_at(targets.real.T)).T
-        q_kvar = np.where(self.terms.reactive[:, None, None], targets.imag[..., None], ends)
+        chosen_kvar = targets.imag[..., None].clip(ends[..., :1], ends[..., 1:])
+        q_kvar = np.where(self.terms.reactive[:, None, None], chosen_kvar, ends)
         return np.asarray(targets.real[..., None] + 1j * q_kvar)
 
     def lent(self, targets: Complexes) -> Complexes:
@@ -70,7 +71,7 @@ class Borrowers:
     def expected_kva(self, targets: Complexes) -> Complexes:
         """The mean operating point under each target, which are sites by options.
 
-        A gateway exports all that it can, with the reactive power nearest its own that the lease allows there.
+        A gateway exports all that it can, with the allowed reactive power that is nearest its own.
         """
         limit_kw = np.maximum(targets.real, self.tips.real[:, None])
         p_kw = np.minimum(self.guesses_kw[:, None], limit_kw[..., None])

@@ -14,8 +14,8 @@ from gridfence_central.live.borrowers import LONGEST_STRIDE, Borrowers
 from gridfence_central.live.means import MeanRows
 from gridfence_central.live.short_term import ShortTermGuarantee
 from gridfence_central.live.street import Holdings, Street
-from gridfence_central.live.targets import LinearRows, choose_targets
-from gridfence_central.network.arrays import Complexes, Mask, Reals
+from gridfence_central.live.targets import LinearRows, Priority, choose_targets
+from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 from gridfence_central.study.file import Objective
 
 log = logging.getLogger(__name__)
@@ -54,12 +54,37 @@ class _Interval:
             [region, np.where(is_offered[:, None] & np.isfinite(offered), offered, region[:, :1])]
         )
 
+    def corner_rows(self, borrowers: Indices, drift: Reals) -> Iterator[LinearRows]:
+        gradient, room, limit = self.guarantee.rows
+        lasting, everything = self.holdings
+        alone, asks = everything.copy(), np.isin(np.arange(len(lasting)), borrowers)
+        alone[borrowers, lasting.shape[1] :] = lasting[borrowers, :1]
+        for priority, region, spare in (
+            (Priority.NEW_CORNERS, alone, _MARGIN + _HEADROOM),
+            (Priority.ALL_CORNERS, everything, _MARGIN),
+        ):
+            paid = support(gradient, self.with_leases(region, asks))
+            left = room - spare - drift[limit] - paid.sum(axis=1)
+            yield LinearRows(
+                gradient[:, borrowers], left, paid[:, borrowers], limit, np.full(len(limit), priority)
+            )
+
+
+def _mean_rows(borrowers: Borrowers, street: Street, means: MeanRows) -> Iterator[LinearRows]:
+    gradient = means.gradient[:, borrowers.sites]
+    paid = use(gradient, borrowers.expected_kva(borrowers.tips[:, None])[:, 0])
+    room = means.room - (paid - use(gradient, street.kva[borrowers.sites])).sum(axis=1)
+    yield LinearRows(gradient, room, paid, means.limit, np.full(len(room), Priority.MEANS))
+    if means.unheard.any():
+        yield LinearRows(
+            gradient, room - means.unheard, paid, means.limit, np.full(len(room), Priority.UNHEARD)
+        )
+
 
 class Lender:
     def __init__(self, objective: Objective, site_count: int, limit_count: int) -> None:
         self._objective = objective
-        self._was_tight = np.zeros((3, limit_count), bool)
-        """For the means, for new leases alone, and for old and new together."""
+        self._was_tight = np.zeros((len(Priority), limit_count), bool)
         self._targets, self._moves = np.full(site_count, np.nan, complex), np.zeros(site_count, complex)
         self._strides = np.full(site_count, LONGEST_STRIDE)
 
@@ -128,29 +153,13 @@ class Lender:
         means: MeanRows,
         intervals: Sequence[_Interval],
     ) -> Complexes:
-        sites = borrowers.sites
-        on_means = means.gradient[:, sites]
-        paid = use(on_means, borrowers.expected_kva(borrowers.tips[:, None])[:, 0])
-        gained = (paid - use(on_means, street.kva[sites])).sum(axis=1)
-        rows, limits, kinds = [LinearRows(on_means, means.room - gained, paid)], [means.limit], [0]
-        asks = np.isin(np.arange(len(street.firm)), sites)
-        for each in intervals:
-            gradient, room, limit = each.guarantee.rows
-            lasting, everything = each.holdings
-            alone = everything.copy()
-            alone[sites, lasting.shape[1] :] = lasting[sites, :1]
-            for kind, region, spare in ((1, alone, _HEADROOM), (2, everything, 0.0)):
-                paid = support(gradient, each.with_leases(region, asks))
-                left = room - _MARGIN - spare - means.drift[limit] - paid.sum(axis=1)
-                rows.append(LinearRows(gradient[:, sites], left, paid[:, sites]))
-                limits.append(limit)
-                kinds.append(kind)
-        kind, limit = np.repeat(kinds, [len(each) for each in limits]), np.concatenate(limits)
-        targets, tight = choose_targets(
-            borrowers, options, rows, self._objective, self._was_tight[kind, limit]
-        )
+        parts = [*_mean_rows(borrowers, street, means)]
+        parts += [rows for each in intervals for rows in each.corner_rows(borrowers.sites, means.drift)]
+        rows = LinearRows.joined(parts)
+        likely = self._was_tight[rows.priority, rows.limit]
+        targets, tight = choose_targets(borrowers, options, rows, self._objective, likely)
         self._was_tight[:] = False
-        self._was_tight[kind[tight], limit[tight]] = True
+        self._was_tight[rows.priority[tight], rows.limit[tight]] = True
         return targets
 
     def _note_move(self, borrowers: Borrowers, last: Complexes, targets: Complexes) -> None:

@@ -26,6 +26,8 @@ class MeanRows(NamedTuple):
 
     gradient: Complexes
     room: Reals
+    unheard: Reals
+    """How much of that the silent sites could take."""
     limit: Indices
     drift: Reals
     """By limit: how much worse than its model the feeder has lately been."""
@@ -33,7 +35,7 @@ class MeanRows(NamedTuple):
 
 class _Cycle(NamedTuple):
     stress: Reals
-    correction: Reals
+    model_error: Reals
     had_leases: bool
 
 
@@ -50,18 +52,17 @@ class Means:
     def next_rows(self, point: OperatingPoint, estimate: Estimate, doubt: Reals, street: Street) -> MeanRows:
         """Take in a cycle. The next is aimed inside each limit, and lower to make up for any that was not."""
         stress, watched = point.stress + estimate.correction, point.watched
-        self._cycles.append(_Cycle(stress, estimate.correction, street.has_leases))
-        aim = np.minimum(-self._margin * self._count - self._total(self._count - 1), -self._margin)
         gradient, silent = point.gradient[:, : len(street.kva)], street.is_silent
-        unheard = np.zeros(len(stress))
+        on_silent, (unheard, inferred) = gradient[:, silent], np.zeros((2, len(stress)))
         if silent.any():
-            on_silent = gradient[:, silent]
             moves = support(on_silent, street.everything[silent]) - use(on_silent, estimate.site_kva[silent])
             unheard[watched] = moves.sum(axis=1).clip(0)
+            inferred[watched] = use(on_silent, (estimate.site_kva - point.site_kva)[silent]).sum(axis=1)
+        self._cycles.append(_Cycle(stress, estimate.correction - inferred, street.has_leases))
         self.breach = self._breach(stress + unheard, street)
-        room = aim - stress - unheard - doubt
-        drift = np.mean([each.correction for each in self._cycles], axis=0).clip(0)
-        return MeanRows(gradient, room[watched], watched, drift)
+        aim = np.minimum(-self._margin * self._count - self._total(self._count - 1), -self._margin)
+        drift = np.mean([each.model_error for each in self._cycles], axis=0).clip(0)
+        return MeanRows(gradient, (aim - stress - doubt)[watched], unheard[watched], watched, drift)
 
     def _total(self, count: int) -> Reals:
         """Of the latest cycles. Those that were not seen count as having met their aim."""
@@ -70,7 +71,7 @@ class Means:
 
     def _breach(self, at_worst: Reals, street: Street) -> str | None:
         """What demand does with nothing lent is no fault of the leases."""
-        causes = []
+        causes: list[tuple[Reals, str]] = []
         if any(each.had_leases for each in self._cycles):
             causes.append((self._total(self._count) / self._count, "the 10-minute mean is beyond"))
         if street.has_silent_leases:

@@ -8,7 +8,6 @@ import numpy as np
 from gridfence_central.allocation.limits import Limits
 from gridfence_central.network.arrays import Reals
 
-
 _ON_ONE_PHASE = 0.75
 """Of the power that is misplaced. Each site could be on either of two phases, and they seldom all agree."""
 

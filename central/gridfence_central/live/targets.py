@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,21 @@ _LOG_STEPS = np.array([0.08, 0.18, 0.3, 0.43, 0.58, 0.77, 1.0])
 """Of the most that a site can gain."""
 _LEAST_HELD = 0.02
 """Of the connection limit. The logarithm needs a site that exports nothing to hold something."""
+_EXCESS_PRICES = np.array([1e4, 1e6, 0, 0])
+"""By priority, for each unit of stress. No export is worth that much."""
+
+
+class Priority(IntEnum):
+    """What a row is on. Where not all can be met, the higher comes first."""
+
+    UNHEARD = 0
+    """The next cycle's means, with each silent site at its worst."""
+    MEANS = 1
+    """The next cycle's means, as they are expected."""
+    NEW_CORNERS = 2
+    """The worst vertices of new leases alone."""
+    ALL_CORNERS = 3
+    """Those of old and new leases together."""
 
 
 class LinearRows(NamedTuple):
@@ -25,21 +41,27 @@ class LinearRows(NamedTuple):
     room: Reals
     paid: Reals
     """The use that is already counted."""
+    limit: Indices
+    priority: Indices
+
+    @classmethod
+    def joined(cls, parts: Sequence["LinearRows"]) -> "LinearRows":
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Capacity(Capacity):
-    """Rows on the borrowers' mean operating points, and after them rows on their worst vertices."""
+    """Rows on the borrowers' mean operating points, and rows on their worst vertices."""
 
     borrowers: Borrowers
-    mean_rows: int
+    is_mean: Mask
     options: Complexes
     expected_kva: Complexes
 
     def cost(self, rows: Indices | slice, points: Complexes) -> Reals:
         assert self.paid is not None
         rows = np.arange(len(self.room))[rows]
-        is_mean, cost = rows < self.mean_rows, np.empty((len(rows), *points.shape))
+        is_mean, cost = self.is_mean[rows], np.empty((len(rows), *points.shape))
         means, corners = rows[is_mean], rows[~is_mean]
         if len(means):
             expected_kva = (
@@ -55,13 +77,14 @@ class _Capacity(Capacity):
 def choose_targets(
     borrowers: Borrowers,
     options: Complexes,
-    rows: Sequence[LinearRows],
+    rows: LinearRows,
     objective: Objective,
     likely: Mask,
 ) -> tuple[Complexes, Mask]:
-    """The targets, and the rows that they fill: the first `rows` are on means, and the rest on corners.
+    """The targets, and the rows that they fill. Those that are `likely` to bind are a good start.
 
-    A row that is overfull with nothing lent may not be added to. The rows that are `likely` to bind start.
+    A row that is overfull with nothing lent may not be added to. If it is on means, leases relieve it as far
+    as they can: export on one phase lowers the voltage of the others.
     """
     tips = borrowers.tips
     expected_kva, held_kw = borrowers.expected_kva(options), borrowers.expected_kva(tips[:, None])[:, 0].real
@@ -74,13 +97,15 @@ def choose_targets(
         borrowers.terms.weight,
         np.outer(gain_kw.max(axis=1), _LOG_STEPS),
     )
-    gradient, room, paid = map(np.concatenate, zip(*rows, strict=True))
+    is_mean = rows.priority <= Priority.MEANS
     capacity = _Capacity(
-        gradient,
-        room.clip(0),
-        paid,
+        rows.gradient,
+        np.where(is_mean, rows.room, rows.room.clip(0)),
+        rows.paid,
+        np.where(rows.priority == Priority.UNHEARD, np.inf, -rows.room.clip(max=0) * is_mean),
+        _EXCESS_PRICES[rows.priority] * borrowers.terms.weight.max(),
         borrowers=borrowers,
-        mean_rows=len(rows[0].room),
+        is_mean=is_mean,
         options=options,
         expected_kva=expected_kva,
     )

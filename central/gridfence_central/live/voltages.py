@@ -21,12 +21,16 @@ _QUORUM = 3
 _MOST_SOURCE_ERROR_PU = 0.1
 _BENEFIT_OF_DOUBT_PU = 0.003
 """The most that one contradicted meter can cost the street. It may be right, but on another phase."""
+_MOST_BEYOND_PU = 0.02
+"""A meter that reads this far beyond every other is not explained by that."""
 
 
 class Survey(NamedTuple):
     estimate: Estimate
     doubt: Reals
     """By limit: the stress to keep in hand, because the estimate may be wrong."""
+    most_kw: Reals
+    """By site, or NaN. A suspect meter limits its own site's lease in full, and no one else's."""
     doubted: dict[int, str]
     too_little: str | None
     """Why the estimate is not to be lent on."""
@@ -67,14 +71,19 @@ class Voltmeters:
                 else f"is {misfit_volts:+.1f} V from what its neighbours imply"
             )
         is_contradicted = ~found.believed & np.isfinite(found.misfit_pu)
-        self._suspect_cycles = np.where(is_contradicted, self._memory_cycles, self._suspect_cycles - 1).clip(
-            0
-        )
-        suspect_kva = np.abs(found.site_kva) * (self._suspect_cycles > 0)
-        doubt = _benefit_of_doubt(point, found, site_pu[is_contradicted]) + self._phases.added_stress(
-            suspect_kva
-        )
-        return Survey(found, found.error + doubt, doubted, self._too_little(found, is_read.sum()))
+        self._suspect_cycles = np.where(is_contradicted, self._memory_cycles, self._suspect_cycles - 1)
+        is_suspect = self._suspect_cycles > 0
+        doubt = found.error + _benefit_of_doubt(point, found, site_pu[is_contradicted])
+        doubt += self._phases.added_stress(np.abs(found.site_kva) * is_suspect)
+        most_kw = self._own_limit_kw(point, np.where(is_suspect, site_pu, np.nan))
+        return Survey(found, doubt, most_kw, doubted, self._too_little(found, is_read.sum()))
+
+    def _own_limit_kw(self, point: OperatingPoint, site_pu: Reals) -> Reals:
+        """The export that would bring each of these readings just inside the limit, whoever is right."""
+        by_site = point.gradient[: self._meters.shape[1], : len(site_pu)].real
+        pu_per_kw = np.maximum((self._meters * by_site.T).sum(axis=1), 1e-6)
+        room_pu = point.situation.limits.case.study.network.v_max_pu - _BENEFIT_OF_DOUBT_PU - site_pu
+        return np.asarray(point.site_kva.real + room_pu / pu_per_kw)
 
     def _frozen(self, site_pu: Reals, modelled_pu: Reals) -> Mask:
         is_same = site_pu == self._last_pu
@@ -98,6 +107,6 @@ def _benefit_of_doubt(point: OperatingPoint, found: Estimate, contradicted_pu: R
     limits, doubt = point.situation.limits, np.zeros(len(point.stress))
     for kind in limits.kinds[:2]:
         stress = (contradicted_pu - limits.bound[kind.start]) * limits.scale[kind.start]
-        beyond = stress.max(initial=-np.inf) - (point.stress + found.correction)[kind].max()
-        doubt[kind] = np.clip(beyond, 0, _BENEFIT_OF_DOUBT_PU)
+        beyond = stress - (point.stress + found.correction)[kind].max()
+        doubt[kind] = min(beyond[beyond < _MOST_BEYOND_PU].max(initial=0), _BENEFIT_OF_DOUBT_PU)
     return doubt
