@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 from sqlalchemy import ColumnElement, Connection, bindparam, select, update
 
+from gridfence_central.allocation.allocator import single_threaded
 from gridfence_central.dispatch.demand import freshest_forecast, read_forecast_file
 from gridfence_central.dispatch.forecast import load_forecasts
 from gridfence_central.dispatch.models import FeederModel
@@ -78,7 +79,8 @@ def model_voltages(
         forecast, _ = freshest_forecast(model.case, window, read_forecast_file(model), uploads)
     except InputError:
         return  # The run that needs the same forecast raises the alert.
-    flow = _solve(model, forecast, reporting)
+    with single_threaded():
+        flow = _solve(model, forecast, reporting)
     if not flow.converged:
         return
     limited = model.case.limited_terminals

@@ -148,6 +148,16 @@ def test_a_site_that_has_taken_up_no_schedule_is_offered_nothing(launch, gateway
     assert lane.delivered()
 
 
+def test_an_allocator_leases_on_readings_that_another_instance_has_stored(launch, gateways, clock, tmp_path):
+    write_lane(tmp_path, extra=LIVE)
+    lane = Lane(launch(roles=["allocate"]), gateways, clock)
+    launch(instance="ingest", roles=["ingest"])
+    lane.take_up_schedules()
+    lane.cycle()
+
+    assert (lane.delivered().site, lane.count("readings_stored")) == ("far", 0)
+
+
 def test_a_study_that_does_not_turn_leases_on_has_no_cycles(launch, gateways, clock):
     lane = Lane(launch(), gateways, clock)
     lane.take_up_schedules()
@@ -237,10 +247,7 @@ def test_without_data_there_are_no_leases_and_an_alert_until_it_returns(lane):
     assert lane.count("leases_issued") == issued
 
     lane.cycle()
-    assert lane.alerts("leases_suspended") == []
-    for _ in range(10):  # The silent minutes count against the 10-minute means.
-        lane.cycle()
-    assert lane.count("leases_issued") > issued
+    assert (lane.alerts("leases_suspended"), lane.count("leases_issued") > issued) == ([], True)
 
 
 def test_no_alert_misses_leases_where_no_gateway_asks_for_them(lane):
