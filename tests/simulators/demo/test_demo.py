@@ -20,6 +20,7 @@ NOON_HOURS = [
     *("--set", "time.start=2026-01-15T11:00:00+10:00"),
     *("--set", "time.intervals=4"),
 ]
+SUNNY_HOUR = [*NOON_HOURS, "--set", "time.intervals=2", "--battery-kwh", "0"]
 NO_LEASES = ["--set", "live.enabled=false"]
 
 
@@ -34,8 +35,8 @@ def test_leases_gain_energy_within_the_limits_beside_a_street_that_has_none(brok
     listener.subscribe(every_site(Channel.LEASE), lambda message: payloads.append(message.payload))
     with listener:
         assert listener.wait_connected(60)
-        live = demo(*NOON_HOURS, "--broker", f"127.0.0.1:{broker.port}")
-    firm = demo(*NOON_HOURS, *NO_LEASES)
+        live = demo(*SUNNY_HOUR, "--broker", f"127.0.0.1:{broker.port}")
+    firm = demo(*SUNNY_HOUR, *NO_LEASES)
 
     assert (live["leases"], live["cycle_s"], live["lease_cycle_s"], live["breaches"]) == (True, 75, 150, 0)
     leases = [Lease.decode(payload) for payload in payloads]
@@ -76,7 +77,7 @@ def test_envelopes_hold_a_street_that_would_otherwise_break_its_limits(broker, t
 
 
 def test_central_reports_the_site_whose_inverter_ignores_commands_and_no_other():
-    result = demo(*NOON_HOURS, "--disobey", "HOME29")
+    result = demo(*SUNNY_HOUR, "--pv-kw", "20", "--disobey", "HOME29")
     assert result["breached_sites"] == ["home29"]
     assert result["breaches"] > 0
 
