@@ -26,7 +26,7 @@ from gridfence_central.settings import load_settings
 from gridfence_shared.clock import ManualClock
 from gridfence_shared.messages import Lease, Reading, Telemetry
 from gridfence_shared.mqtt import Link
-from gridfence_shared.topics import Channel, every_site, topic
+from gridfence_shared.topics import Channel, every_site
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import wait_until
 
@@ -172,7 +172,7 @@ def _run(central, homes, clock, meter, cycles, leasing):
         assert central.wait_for_readings((number + 1) * len(homes.sites), 120)
         meter.tick()
         wait_until(lambda: homes.lease_count == count("leases_issued"), what="the leases")
-    assert not (count("cycles_failed") or count("cycles_discarded") or central.breaches())
+    assert (count("cycles_failed"), count("cycles_discarded"), central.breaches()) == (0, 0, [])
     return {name: total - before[name] for name, total in meter.totals().items()}
 
 

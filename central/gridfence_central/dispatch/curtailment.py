@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from sqlalchemy import Connection, insert, select, update
 
 from gridfence_central.dispatch.issuing import issue
-from gridfence_central.dispatch.leasing import cut_leases
+from gridfence_central.dispatch.leasing import reissue_leases
 from gridfence_central.settings import ComplianceSettings
 from gridfence_central.store import audit
 from gridfence_central.store.fleet import NotFoundError, SiteRow, find_feeder, find_site, lock_sites
@@ -55,7 +55,7 @@ def curtail(connection: Connection, order: Order, rules: ComplianceSettings, now
     number: int = connection.execute(add.returning(curtailments.c.id)).scalar_one()
     detail = {"id": number, **terms, "expires_at": order.expires_at.isoformat()}
     audit.record(connection, now, order.actor, "curtail", subject, detail)
-    cut_leases(connection, _reissue(connection, feeder_id, site_id, rules, now), rules, now)
+    reissue_leases(connection, _reissue(connection, feeder_id, site_id, rules, now), rules, now)
     return number
 
 

@@ -7,7 +7,7 @@ from datetime import datetime
 from sqlalchemy import func, select
 
 from gridfence_central.store import Store
-from gridfence_central.store.schema import curtailments, sites
+from gridfence_central.store.schema import curtailments, runs, sites
 from gridfence_central.store.site_leases import latest_leases
 from gridfence_shared.clock import Clock
 from gridfence_shared.messages import Lease
@@ -46,12 +46,13 @@ class LeasePublisher:
         self._unechoed = None
 
     def publish(self, feeder_ids: Collection[int]) -> int:
-        """Send what is waiting, and what a curtailment on any instance or an earlier owner has stored."""
+        """Send what is waiting, and what a run, an earlier owner or any instance's curtailment has stored."""
         if not feeder_ids:
             return 0
         with self._store.read() as connection:
             orders = connection.execute(select(func.count(), func.max(curtailments.c.id))).one()
-            if (news := (set(feeder_ids), *orders)) == self._swept:
+            last_run = connection.scalar(select(func.max(runs.c.id)))
+            if (news := (set(feeder_ids), *orders, last_run)) == self._swept:
                 stored = {}
             else:
                 running = sites.c.feeder_id.in_(feeder_ids) & (sites.c.lease_expires_at > self._clock.now())

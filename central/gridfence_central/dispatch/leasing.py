@@ -1,4 +1,4 @@
-"""Issuing leases to sites, cutting them, and knowing which of them a site may still be using."""
+"""Issuing leases to sites, reissuing them, and knowing which of them a site may still be using."""
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
@@ -51,12 +51,13 @@ def issue_leases(
     return leases
 
 
-def cut_leases(
+def reissue_leases(
     connection: Connection, locked: Sequence[SiteRow], rules: ComplianceSettings, now: datetime
 ) -> None:
     """Replace unexpired leases by what the curtailments leave of them.
 
-    One that is under its cap is replaced too, since the site may have missed it and hold a larger one.
+    One that is under its cap is replaced too. The site may have missed it and hold a larger one, and a
+    gateway gives up any lease that is older than a schedule which takes export away.
     """
     running = sites.c.id.in_([site.id for site in locked]) & (sites.c.lease_expires_at > now)
     offers = {

@@ -11,6 +11,7 @@ from sqlalchemy import Connection, insert, select
 from gridfence_central.allocation import Allocation
 from gridfence_central.dispatch.holdings import Grant, Room
 from gridfence_central.dispatch.issuing import issue
+from gridfence_central.dispatch.leasing import reissue_leases
 from gridfence_central.dispatch.models import FeederModel
 from gridfence_central.settings import ComplianceSettings
 from gridfence_central.store.alerts import Causes, Kind, set_alerts
@@ -64,6 +65,7 @@ class Run:
         locked = lock_sites(connection, sites.c.feeder_id == self.feeder_id)
         told = [site for site in locked if site.name in rooms or site.issued_at]
         issue(connection, told, {site.id: rooms.get(site.name, Room()) for site in told}, rules, now)
+        reissue_leases(connection, told, rules, now)  # The allocation was fitted beside them.
         set_alerts(connection, Kind.RUN_FAILED, self.feeder_id, {}, now)
         set_alerts(connection, Kind.CONSTRAINED, self.feeder_id, self._constraints(certificate), now)
 
