@@ -41,7 +41,7 @@ _PATIENCE_S = 60
 class Options:
     equipment: Equipment
     once: bool = False
-    """Allocate the study's period once. Otherwise central rolls forward for ever, as it does in service."""
+    """Allocate only the study's period. Otherwise central rolls forward for ever, as it does in service."""
     overrides: Sequence[str] = ()
     disobedient: Collection[str] = ()
     http_port: int = 0

@@ -130,5 +130,6 @@ def test_a_curtailment_shows_at_the_sites_that_it_binds_and_leaves_nothing_lent_
     sites = {site["site"]: site for site in get(operator, "sites")["items"]}
     assert [sites[name]["curtailed_kw"] for name in ("sunny", "shady", "calm")] == [2, 3, None]
     assert sites["sunny"]["lease"]["export_kw"] == 2
+    assert spans(operator, "sunny", step_s=60)[-1] == ("40:00", "41:00", 5)
     lending = get(operator, "feeders/lane/state")["lending"]
     assert (lending["curtailments"], lending["sites"], lending["lent_kw"]) == (2, 0, 0)

@@ -18,7 +18,7 @@ from gridfence_central.store.site_leases import IS_LATEST, LONGEST_LEASE
 from gridfence_central.web.api.context import Central, Snapshot, snapshot
 from gridfence_central.web.api.control import in_force
 from gridfence_central.web.api.paging import Answer, Page, Paging
-from gridfence_central.web.api.parameters import DAY, End, Name, Start, Step, period, step_number
+from gridfence_central.web.api.parameters import DAY, End, Name, Start, Step, period, step_end, step_number
 
 router = APIRouter(tags=["leases"])
 
@@ -44,7 +44,7 @@ class Lease(Answer):
 class LeaseSpan(Lease):
     start: datetime
     end: datetime
-    """When it expired or was replaced. With `step_s`, these two cover every lease that it stands for."""
+    """When it expired or was replaced. With `step_s`, it starts with the first lease of its step."""
 
 
 class LeaseState(StrEnum):
@@ -107,14 +107,17 @@ def list_leases(
                 *c,
                 func.row_number().over(partition_by=step, order_by=widest_first).label("place"),
                 func.min(c.issued_at).over(partition_by=step).label("start"),
+                func.max(c.issued_at).over(partition_by=step).label("last_issue"),
                 func.max(c.expires_at).over(partition_by=step).label("last_expiry"),
             )
             .where(c.site_id == view.site_id(site), c.issued_at < end)
             .where(c.expires_at > start, c.expires_at <= end + LONGEST_LEASE)
             .subquery()
         )
-        replaced = func.lead(ranked.c.start).over(order_by=ranked.c.start)
-        until = case((replaced < ranked.c.last_expiry, replaced), else_=ranked.c.last_expiry)
+        # Or a lease that a curtailment cut within its step would be drawn until its expiry.
+        was_replaced = ranked.c.issued_at < ranked.c.last_issue
+        until = _earlier(case((was_replaced, step_end(ranked.c.issued_at, step_s))), ranked.c.last_expiry)
+        until = _earlier(func.lead(ranked.c.start).over(order_by=ranked.c.start), until)
         query = select(ranked, until.cast(c.expires_at.type).label("end")).where(ranked.c.place == 1)
         return paging.fetch(view.connection, query.order_by(ranked.c.start), LeaseSpan)
 
@@ -134,6 +137,10 @@ def get_fleet_leases(central: Central) -> FleetLeases:
             since=since,
             leased_kwh=round(view.connection.execute(energy).scalar_one(), 6),
         )
+
+
+def _earlier(perhaps_null: ColumnElement[Any], instant: ColumnElement[Any]) -> ColumnElement[Any]:
+    return case((perhaps_null < instant, perhaps_null), else_=instant)
 
 
 def _open_alerts(kinds: Collection[Kind]) -> ColumnElement[bool]:

@@ -35,8 +35,15 @@ Step = Annotated[
 
 def step_number(instant: ColumnElement[datetime], step_s: int | None) -> ColumnElement[int]:
     """Which step since 1970 a stored instant is in. With no `step_s`, each instant has its own."""
-    step_us = literal_column(str(step_s * 1_000_000 if step_s else 1), BigInteger)
-    return type_coerce(instant, BigInteger) // step_us
+    return type_coerce(instant, BigInteger) // _step_us(step_s)
+
+
+def step_end(instant: ColumnElement[datetime], step_s: int | None) -> ColumnElement[datetime]:
+    return type_coerce((step_number(instant, step_s) + 1) * _step_us(step_s), instant.type)
+
+
+def _step_us(step_s: int | None) -> ColumnElement[int]:
+    return literal_column(str(step_s * 1_000_000 if step_s else 1), BigInteger)
 
 
 def period(start: datetime | None, end: datetime | None, now: datetime) -> tuple[datetime, datetime]:
