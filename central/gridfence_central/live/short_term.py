@@ -79,13 +79,11 @@ class ShortTermGuarantee:
             found = zip(allowed, unavoidable.findings, strict=True)
             allowed = [np.maximum(bar, finding.stress + _HAIR) for bar, finding in found]
         examination = self._guarantee.examine(region, allowed, may_stop=True)
-        if self._guarantee.accepts(examination, allowed, unavoidable):
-            self._learn_spare(region, examination)
-            return True
-        self._spare[:] = 0
+        is_certified = self._guarantee.accepts(examination, allowed, unavoidable)
         for rows, finding in zip(self._rows, examination.findings, strict=True):
             rows.cut_off(finding, overshoot=0.1)
-        return False
+        self._learn_spare(region, examination)
+        return is_certified
 
     def examine(self, region: Complexes) -> Examination:
         return self._guarantee.examine(region)

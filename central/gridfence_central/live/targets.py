@@ -17,6 +17,8 @@ _LOG_STEPS = np.array([0.08, 0.18, 0.3, 0.43, 0.58, 0.77, 1.0])
 """Of the most that a site can gain."""
 _LEAST_HELD = 0.02
 """Of the connection limit. The logarithm needs a site that exports nothing to hold something."""
+_ROUNDING = 1e-5
+"""The least room, so that rounding does not stop a lease from being renewed as it is."""
 _EXCESS_PRICES = np.array([1e4, 1e6, 0, 0])
 """By priority, for each unit of stress. No export is worth that much."""
 
@@ -100,7 +102,7 @@ def choose_targets(
     is_mean = rows.priority <= Priority.MEANS
     capacity = _Capacity(
         rows.gradient,
-        np.where(is_mean, rows.room, rows.room.clip(0)),
+        np.where(is_mean, rows.room, rows.room.clip(_ROUNDING)),
         rows.paid,
         np.where(rows.priority == Priority.UNHEARD, np.inf, -rows.room.clip(max=0) * is_mean),
         _EXCESS_PRICES[rows.priority] * borrowers.terms.weight.max(),
