@@ -63,7 +63,7 @@ class Examination(NamedTuple):
 
 
 class Guarantee:
-    """It has no checks if demand alone has no solution."""
+    """It has no checks, and so certifies nothing, if demand alone has no solution in one of them."""
 
     def __init__(self, limits: Limits, forecast: Forecast, index: int, policy: Policy = _USUAL) -> None:
         def situation(responses: Responses | None, is_uncertain: bool) -> Situation:
@@ -91,9 +91,11 @@ class Guarantee:
         if self._may_pass.any() and first.situation.band.any():
             # It has no ceiling to spare, so it keeps any guard that can be kept at all.
             second = tightest_check(on_forecast, from_rest, self._from_rest if stepping else demand_stress, 0)
-            if second:
-                second = replace(second, ceiling=np.where(self._may_pass, second.ceiling, np.inf))
-                self.checks.append(freed(second, policy.part_for_controls, spares_demand=False))
+            if second is None:
+                self.checks = []
+                return
+            second = replace(second, ceiling=np.where(self._may_pass, second.ceiling, np.inf))
+            self.checks.append(freed(second, policy.part_for_controls, spares_demand=False))
         if regulated and stepping:
             guards = {each for check in self.checks if check.responses for each in check.responses.guards}
             if (early := Responses.before_regulators(controls, standing, guards)).guards:

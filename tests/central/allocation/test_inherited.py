@@ -1,11 +1,13 @@
 """Limits that demand alone breaks, or nearly."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from gridfence_central.allocation import verify
+from gridfence_central.allocation import Allocator, guarantee, verify
+from gridfence_central.allocation.search import demand_stress
 from gridfence_shared.errors import InputError
 from gridfence_shared.polygon import Polygon
 from tests.support.feeders import every_corner, flow_at, street, street_case, write_study
@@ -166,3 +168,21 @@ def test_ratings_and_exemptions_may_be_written_loosely_and_a_mix_up_is_explained
         assert not allocated(fault_case("remote-overload", change)).certificate.flags
     with pytest.raises(InputError, match=r"tshop is a transformer.*rating_kva"):
         fault_case("remote-overload", "network.rating_amps.tshop=50")
+
+
+def test_nothing_is_certified_if_the_check_on_the_forecast_itself_has_no_solution(tmp_path, monkeypatch):
+    case = street_case(
+        tmp_path, "network.source_pu=1.06", "participants.sites=0.5", "demand.background_uncertainty=0.2"
+    )
+    assert Allocator(case).allocate(case.forecast(case.window())).intervals[0].certificate.certified
+    monkeypatch.setattr(
+        guarantee,
+        "demand_stress",
+        lambda situation: replace(demand_stress(situation), converged=bool(situation.band.any())),
+    )
+
+    (interval,) = Allocator(case).allocate(case.forecast(case.window())).intervals
+
+    assert interval.certificate.flags == ("overloaded: the power flow does not converge",)
+    assert not interval.certificate.certified
+    assert {polygon.vertices for polygon in interval.polygons} == {((0, 0),)}
