@@ -24,4 +24,5 @@ def fit_beside_leases(
     if fitted.polygons == wanted.polygons:
         return wanted
     # The firm envelopes have only shrunk, so their own certificate still holds for them.
-    return replace(fitted, certificate=replace(wanted.certificate, held_back=True))
+    certificate = replace(wanted.certificate, flags=fitted.certificate.flags, held_back=True)
+    return replace(fitted, certificate=certificate)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gridfence_central.dispatch.forecast import Forecast
 from gridfence_central.dispatch.models import load_models
 from gridfence_central.live import LiveAllocator, Promise
 from gridfence_central.service.central import Central
@@ -367,3 +368,17 @@ def test_a_broker_whose_rules_predate_leases_raises_an_alert_until_they_are_rewr
         lane.delivered()
         lane.cycle()
         assert lane.alerts("leases_undelivered") == []
+
+
+def test_leases_are_issued_afresh_with_new_firm_envelopes_so_that_gateways_keep_them(lane):
+    lane.cycle()
+    before = lane.delivered()
+    lane.clock.advance(10)
+    less_demand = {"start": NOON, "interval_minutes": 60, "demand_kw": {site: [0.1] for site in HOMES}}
+    operations = lane.central.operations
+    operations.set_forecast(operations.settings.feeder[0].name, Forecast(**less_demand), actor="a")
+    lane.central.tick()
+
+    after = lane.delivered()
+    assert after.issued_at >= site_row(lane.store, "far").issued_at > before.issued_at
+    assert (after.polygon, after.expires_at) == (before.polygon, before.expires_at)
