@@ -12,6 +12,7 @@ from sqlalchemy import ColumnElement, Row, and_, case, exists, func, select
 
 from gridfence_central.compliance.totals import HOUR, floor_hour
 from gridfence_central.store.alerts import Kind
+from gridfence_central.store.database import AnySelect
 from gridfence_central.store.lent import lent_kw
 from gridfence_central.store.schema import alerts, curtailments, feeders, hours, site_leases, sites
 from gridfence_central.store.site_leases import IS_LATEST, LONGEST_LEASE
@@ -100,26 +101,7 @@ def list_leases(
     """
     with snapshot(central) as view:
         start, end = period(start, end, view.now)
-        c = site_leases.c
-        step, widest_first = step_number(c.issued_at, step_s), (c.export_kw.desc(), c.issued_at.desc())
-        ranked = (
-            select(
-                *c,
-                func.row_number().over(partition_by=step, order_by=widest_first).label("place"),
-                func.min(c.issued_at).over(partition_by=step).label("start"),
-                func.max(c.issued_at).over(partition_by=step).label("last_issue"),
-                func.max(c.expires_at).over(partition_by=step).label("last_expiry"),
-            )
-            .where(c.site_id == view.site_id(site), c.issued_at < end)
-            .where(c.expires_at > start, c.expires_at <= end + LONGEST_LEASE)
-            .subquery()
-        )
-        # Or a lease that a curtailment cut within its step would be drawn until its expiry.
-        was_replaced = ranked.c.issued_at < ranked.c.last_issue
-        until = _earlier(case((was_replaced, step_end(ranked.c.issued_at, step_s))), ranked.c.last_expiry)
-        until = _earlier(func.lead(ranked.c.start).over(order_by=ranked.c.start), until)
-        query = select(ranked, until.cast(c.expires_at.type).label("end")).where(ranked.c.place == 1)
-        return paging.fetch(view.connection, query.order_by(ranked.c.start), LeaseSpan)
+        return paging.fetch(view.connection, _spans(view.site_id(site), start, end, step_s), LeaseSpan)
 
 
 @router.get("/overview/leases")
@@ -137,6 +119,40 @@ def get_fleet_leases(central: Central) -> FleetLeases:
             since=since,
             leased_kwh=round(view.connection.execute(energy).scalar_one(), 6),
         )
+
+
+def _spans(site_id: int, start: datetime, end: datetime, step_s: int | None) -> AnySelect:
+    """Steps are summed up first, so that only the lease that stands for each one is read whole."""
+    c, rival = site_leases.c, site_leases.alias("rival").c
+    steps = (
+        select(
+            func.min(c.issued_at).label("start"),
+            func.max(c.issued_at).label("last_issue"),
+            func.min(c.expires_at).label("first_expiry"),
+            func.max(c.expires_at).label("last_expiry"),
+        )
+        .where(c.site_id == site_id, c.issued_at < end)
+        .where(c.expires_at > start, c.expires_at <= end + LONGEST_LEASE)
+        .group_by(step_number(c.issued_at, step_s))
+        .subquery()
+    )
+    step = steps.c
+    widest = (
+        select(rival.issued_at)
+        .where(rival.site_id == site_id, rival.expires_at.between(step.first_expiry, step.last_expiry))
+        .where(rival.issued_at.between(step.start, step.last_issue))
+        .order_by(rival.export_kw.desc(), rival.issued_at.desc())
+        .limit(1)
+        .correlate(steps)
+    )
+    chosen = select(steps, widest.scalar_subquery().label("widest")).cte().prefix_with("MATERIALIZED")
+    step = chosen.c
+    is_chosen = and_(c.issued_at == step.widest, c.expires_at.between(step.first_expiry, step.last_expiry))
+    # Or a lease that a curtailment cut within its step would be drawn until its expiry.
+    until = _earlier(case((step.widest < step.last_issue, step_end(step.widest, step_s))), step.last_expiry)
+    until = _earlier(func.lead(step.start).over(order_by=step.start), until)
+    query = select(*c, step.start, until.cast(c.expires_at.type).label("end"))
+    return query.join_from(chosen, site_leases, is_chosen).where(c.site_id == site_id).order_by(step.start)
 
 
 def _earlier(perhaps_null: ColumnElement[Any], instant: ColumnElement[Any]) -> ColumnElement[Any]:
