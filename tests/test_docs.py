@@ -46,7 +46,7 @@ def test_every_public_name_can_be_imported():
 @pytest.mark.parametrize(
     "example",
     re.findall(r"```python\n(.*?)```", PYTHON_PAGE, flags=re.DOTALL),
-    ids=["allocate", "flow", "plan"],
+    ids=["allocate", "shape", "flow", "plan"],
 )
 def test_the_python_examples_run(example, tmp_path, monkeypatch, capsys):
     write_example(tmp_path)

@@ -27,6 +27,8 @@ from tests.support.lending import LATE_S, record_of, solve
 from tests.support.mosquitto import Mosquitto
 
 _PATIENCE_S = 60
+_TRANSIENT_S = 5
+"""A load that switches off takes a site past any limit for a moment."""
 
 
 class Chain:
@@ -46,6 +48,7 @@ class Chain:
         self._site_kva, self._regions, self._schedules = [], [], {}
         self._leases = {site: {} for site in self.homes}
         self._central_is_up = self._broker_is_up = True
+        self._within_firm_s = dict.fromkeys(self.homes, first_s)
         self.beyond_firm_s = dict.fromkeys(self.homes, 0)
         """By site: the last second in which it exported more than its firm envelope allows."""
 
@@ -152,7 +155,9 @@ class Chain:
         voltage_pu = solve(self.case, self._conditions, site_kva, self.second).voltage_pu
         for (site, home), at in zip(self.homes.items(), self._terminals, strict=True):
             home.volts = float(voltage_pu[at]) * self._conditions.feeder.terminals[at].nominal_volts
-            if home.p_kw > self._firm(site).p_range_kw[1] + 0.1:
+            if home.p_kw <= self._firm(site).p_range_kw[1] + 0.1:
+                self._within_firm_s[site] = self.second
+            elif self.second - self._within_firm_s[site] > _TRANSIENT_S:
                 self.beyond_firm_s[site] = self.second
 
     def _firm(self, site):

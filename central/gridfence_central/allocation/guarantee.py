@@ -114,15 +114,20 @@ class Guarantee:
         return np.asarray(self.inherited + self.limits.allowance > 0)
 
     def examine(
-        self, region: Complexes, allowed: Sequence[Reals] | None = None, may_stop: bool = False
+        self,
+        region: Complexes,
+        allowed: Sequence[Reals] | None = None,
+        may_stop: bool = False,
+        depth: float = np.inf,
     ) -> Examination:
         """The worst while each site is anywhere in its set. `allowed` may replace each check's own.
 
-        If it `may_stop`, the controls' own steps are tried only once every check has passed.
+        If it `may_stop`, the controls' own steps are tried only once every check has passed. The extreme of
+        each kind of limit is sought as far as `depth` below what is allowed.
         """
         allowed, first = allowed or self._allowed, self.checks[0]
         findings = [
-            search(check.situation, region, bar, wants_extremes=check is first)
+            search(check.situation, region, bar, depth if check is first else 0.0)
             for check, bar in zip(self.checks, allowed, strict=True)
         ]
         if self._stepping is None or (may_stop and not all(map(Finding.is_within, findings, allowed))):

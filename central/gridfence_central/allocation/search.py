@@ -44,12 +44,12 @@ class Finding:
         return self.converged and bool((self.stress <= allowed).all())
 
 
-def search(situation: Situation, region: Complexes, allowed: Reals, wants_extremes: bool) -> Finding:
+def search(situation: Situation, region: Complexes, allowed: Reals, depth: float) -> Finding:
     """The worst stresses while each site is anywhere in its set.
 
-    It climbs the limits that might pass what is `allowed`, and if asked the extreme of each kind too.
+    It climbs the limits that might pass what is `allowed`, and each kind's extreme if within `depth` of it.
     """
-    climber = _Climber(situation, region, allowed, wants_extremes)
+    climber = _Climber(situation, region, allowed, depth)
     climber.visit(scattered_corners(situation, region))
     return climber.run(allowed)
 
@@ -112,11 +112,9 @@ def trigger_corners(situation: Situation, region: Complexes) -> Complexes:
 
 
 class _Climber:
-    def __init__(
-        self, situation: Situation, region: Complexes, allowed: Reals, wants_extremes: bool = False
-    ) -> None:
+    def __init__(self, situation: Situation, region: Complexes, allowed: Reals, depth: float = 0.0) -> None:
         self._situation, self._region, self._allowed = situation, region, allowed
-        self._limits, self._wants_extremes = situation.limits, wants_extremes
+        self._limits, self._depth = situation.limits, depth
         self._affordable = max(_VALUES_A_BATCH // situation.limits.circuit.port_count, _BATCH // 2)
         self._gains: list[float] = []
         self._signature = random_phasors(situation.idle.corners.shape[1])
@@ -164,12 +162,13 @@ class _Climber:
             novelty = np.minimum(novelty, (acting != acting[row]).sum(axis=1))
 
     def _lowered(self, bar: Reals) -> Reals:
-        if not self._wants_extremes:
+        if not self._depth:
             return bar
         bar = bar.copy()
         for kind in self._limits.kinds:
             extreme = self.finding.stress[kind].max(initial=-np.inf)
-            bar[kind] = np.where(np.isinf(bar[kind]), np.inf, np.minimum(bar[kind], extreme))
+            lowest = extreme if np.isinf(self._depth) else np.maximum(extreme, bar[kind] - self._depth)
+            bar[kind] = np.where(np.isinf(bar[kind]), np.inf, np.minimum(bar[kind], lowest))
         return bar
 
     def _follow(self, linear: Linearisation, bar: Reals, most_batches: int | None) -> None:

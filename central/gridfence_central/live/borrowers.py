@@ -16,7 +16,8 @@ from gridfence_central.network.arrays import Complexes, Indices, Reals
 
 LONGEST_STRIDE = 0.1 + 0.2j
 """As parts of a site's export limit and of its range of Q. A longer move in Q would outrun the tangents."""
-_P_STEPS, _Q_STEPS = np.array([(p, q) for p in (-1, 0, 1) for q in (-1, 0, 1)]).T
+_P_STEPS, _Q_STEPS = np.array([(0, 0), (1, 0), (1, -1), (0, -1), (-1, 0), (-1, 1), (0, 1)]).T
+"""More export goes with more absorption, so one diagonal is enough."""
 _LEAST_LOAN_KW = 0.01
 
 

@@ -78,7 +78,7 @@ class ShortTermGuarantee:
         if unavoidable:
             found = zip(allowed, unavoidable.findings, strict=True)
             allowed = [np.maximum(bar, finding.stress + _HAIR) for bar, finding in found]
-        examination = self._guarantee.examine(region, allowed, may_stop=True)
+        examination = self._guarantee.examine(region, allowed, may_stop=True, depth=_MOST_SPARE)
         is_certified = self._guarantee.accepts(examination, allowed, unavoidable)
         for rows, finding in zip(self._rows, examination.findings, strict=True):
             rows.cut_off(finding, overshoot=0.1)
@@ -99,7 +99,7 @@ class ShortTermGuarantee:
         return flags[0] if flags else None
 
     def _learn_spare(self, region: Complexes, found: Examination) -> None:
-        """Rows are cautious about curvature. The search is exact only at each kind's extreme."""
+        """Rows are cautious about curvature. The search is exact only where a limit is near."""
         self._spare[:] = 0
         gradient, room, limit = self.rows
         predicted = support(gradient, region).sum(axis=1) - room
@@ -107,5 +107,6 @@ class ShortTermGuarantee:
             finding.stress - rows.allowed for finding, rows in zip(found.findings, self._rows, strict=True)
         ]
         for kind in self._limits.kinds:
-            if len(own := predicted[(kind.start <= limit) & (limit < kind.stop)]):
-                self._spare[kind] = np.clip(own.max() - np.max(each, axis=0)[kind].max(), 0, _MOST_SPARE)
+            own = predicted[(kind.start <= limit) & (limit < kind.stop)]
+            if len(own) and (actual := np.max(each, axis=0)[kind].max()) > -_MOST_SPARE:
+                self._spare[kind] = np.clip(own.max() - actual, 0, _MOST_SPARE)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridfence_central.allocation.geometry import use
 from gridfence_central.allocation.limits import Limits
 from gridfence_central.live.estimate import Estimate, estimate
 from gridfence_central.live.model import OperatingPoint
@@ -13,7 +14,7 @@ from gridfence_central.network.arrays import Mask, Reals
 _PLAUSIBLE_PU = 0.7, 1.3
 _FROZEN_CYCLES = 3
 _FROZEN_PU = 0.005
-"""A reading is frozen if it stays exactly the same while the model moves this far."""
+"""A reading is frozen if it stays exactly the same while the sites' power should move it this far."""
 _SUSPECT_S = 3600
 """A wrong phase shows only while the phases' voltages differ, so a contradiction is remembered."""
 _QUORUM = 3
@@ -48,17 +49,17 @@ class Voltmeters:
         self._meters: Reals = is_own / np.maximum(is_own.sum(axis=1), 1)[:, None]
         volts = self._meters @ np.array([each.nominal_volts for each in terminals])
         self.nominal_volts: Reals = np.where(volts > 0, volts, np.nan)
-        self._last_pu, self._since_pu = np.full((2, len(sites)), np.nan)
-        self._repeats, self._moved_pu = np.zeros(len(sites), int), np.zeros(len(sites))
+        self._last_pu, self._last_kva = np.full(len(sites), np.nan), np.full(len(sites), np.nan, complex)
+        self._repeats, self._missed_pu = np.zeros(len(sites), int), np.zeros(len(sites))
+        self._has_missed = np.zeros(len(sites), bool)
         self._phases, self._suspect_cycles = WrongPhases(limits), np.zeros(len(sites), int)
         self._memory_cycles = round(_SUSPECT_S / limits.case.study.live.cycle_s)
 
     def survey(self, point: OperatingPoint, site_volts: Reals) -> Survey:
-        limits = point.situation.limits
         site_pu = site_volts / self.nominal_volts
         is_read = np.isfinite(site_pu)
         is_plausible = (_PLAUSIBLE_PU[0] < site_pu) & (site_pu < _PLAUSIBLE_PU[1])
-        is_frozen = self._frozen(site_pu, self._meters @ (point.stress + limits.bound)[limits.kinds[0]])
+        is_frozen = self._frozen(point, site_pu)
         found = estimate(point, self._meters, np.where(is_plausible & ~is_frozen, site_pu, np.nan))
         doubted = {}
         for site in np.flatnonzero(is_read & ~found.believed).tolist():
@@ -85,12 +86,15 @@ class Voltmeters:
         room_pu = point.situation.limits.case.study.network.v_max_pu - _BENEFIT_OF_DOUBT_PU - site_pu
         return np.asarray(point.site_kva.real + room_pu / pu_per_kw)
 
-    def _frozen(self, site_pu: Reals, modelled_pu: Reals) -> Mask:
-        is_same = site_pu == self._last_pu
-        self._last_pu, self._repeats = site_pu, (self._repeats + 1) * is_same
-        self._since_pu = np.where(is_same, self._since_pu, modelled_pu)
-        self._moved_pu = np.maximum(self._moved_pu, np.abs(modelled_pu - self._since_pu)) * is_same
-        return np.asarray((self._repeats + 1 >= _FROZEN_CYCLES) & (self._moved_pu > _FROZEN_PU))
+    def _frozen(self, point: OperatingPoint, site_pu: Reals) -> Mask:
+        """Only measured power counts. A step in the forecast moves the model, but not the street."""
+        is_same, by_site = site_pu == self._last_pu, point.gradient[: self._meters.shape[1], : len(site_pu)]
+        measured_kva = np.where(point.unknown_kva[: len(site_pu)] > 0, np.nan, point.site_kva)
+        step_pu = self._meters @ use(by_site, np.nan_to_num(measured_kva - self._last_kva)).sum(axis=1)
+        self._last_pu, self._last_kva, self._repeats = site_pu, measured_kva, (self._repeats + 1) * is_same
+        self._missed_pu = (self._missed_pu + step_pu) * is_same
+        self._has_missed = (self._has_missed | (np.abs(self._missed_pu) > _FROZEN_PU)) & is_same
+        return np.asarray((self._repeats + 1 >= _FROZEN_CYCLES) & self._has_missed)
 
     def _too_little(self, found: Estimate, read: int) -> str | None:
         believed = int(found.believed.sum())

@@ -1,5 +1,7 @@
 """The terms of single leases, and firm envelopes that are reissued beside them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -89,3 +91,11 @@ def test_new_firm_envelopes_wait_for_capacity_that_is_out_on_lease(make_case):
 
     assert worst_pu(fitted.polygons) <= 1.07 < worst_pu(wanted.polygons)
     assert fitted.certificate.held_back
+
+
+def test_a_steady_voltage_is_not_called_frozen_when_only_the_forecast_steps(make_case):
+    case = make_case()
+    allocator, forecast, sites = LiveAllocator(case), case.forecast(case.window()), pressed(case)
+    for source_pu in (1.0, 1.0, 1.0, 1.01, 1.01):
+        outcome = allocator.cycle(replace(forecast, source_pu=np.array([[source_pu]])), sites)
+        assert not outcome.doubted
