@@ -36,9 +36,10 @@ def show(*cells):
     )
 
 
-def means(what, *records):
+def means(what, *records, is_alerted=False):
     high, low, loading = np.array([each.means for each in records]).T
-    if max(high.max() - 1.05, 0.95 - low.min()) > _MEAN_TOLERANCE_PU or loading.max() > 1 + _MEAN_TOLERANCE:
+    beyond_pu = max(high.max() - 1.05, 0.95 - low.min())
+    if not is_alerted and (beyond_pu > _MEAN_TOLERANCE_PU or loading.max() > 1 + _MEAN_TOLERANCE):
         missed.append(f"{what}: a 10-minute mean is beyond a limit")
     return f"{high.max():.4f} pu, {loading.max():.0%}"
 
@@ -143,7 +144,7 @@ def faults(row):
         show(
             name,
             f"{back_s} s" if must_return else "",
-            means(name, record),
+            means(name, record, is_alerted="ten_minute_means" in alerts),
             highest,
             ", ".join(alerts) or "none",
         )

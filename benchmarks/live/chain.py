@@ -61,6 +61,7 @@ class Chain:
             feeder = {"name": "ieee906", "study": self._row.path, "overrides": self._overrides}
             table = {"http": {"port": 0}, "mqtt": mqtt, "feeder": [feeder], "dispatch": {"workers": 1}}
             settings = validate(table, Settings, folder / "central.toml")
+            self._wait_s = settings.dispatch.readings_wait_s
             self._central = Central(settings, self.clock, (window.start, window.end))
             self._central.start(background=False)
             parts.callback(self._central.stop)
@@ -90,7 +91,11 @@ class Chain:
             self.clock.advance(1.0)
             for edge in self.edges.values():
                 edge.step()
-            if self.second % cycle_s == LATE_S - 1 and self._central_is_up:  # Gateways act a step later.
+            # Gateways act a step later. Central waits a while for a site that has just fallen silent.
+            if self._central_is_up and self.second % cycle_s in (
+                LATE_S - 1,
+                self._wait_s if self._unheard else -1,
+            ):
                 self._exchange()
         return self
 

@@ -59,7 +59,7 @@ class DispatchSettings(Section):
     retry_s: float = Field(60, gt=0, le=_DAY_S)
     lease_s: float = Field(30, ge=1, le=3600)
     """How long an allocator owns a feeder without renewing its claim. It has no bearing on sites' leases."""
-    readings_wait_s: float = Field(2.5, ge=0, le=300)
+    readings_wait_s: float = Field(10.0, ge=0, le=300)
     """How long a live cycle waits for readings that are late. It never waits more than half a cycle."""
     workers: int | None = Field(None, ge=1)
     scheduler: str | None = Field(None, min_length=1)

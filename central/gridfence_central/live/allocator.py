@@ -21,8 +21,9 @@ from gridfence_central.network.arrays import Complexes, Reals
 from gridfence_central.study import Case, Forecast
 from gridfence_shared.polygon import Polygon
 
-_BOUND_PART = 0.25
-"""Of the way from a voltage limit to its short-term limit: where a gateway gives up its lease."""
+_MOST_CONNECTIONS = 10
+"""No site's power is this many times its connection's limits, unless it is in the wrong unit."""
+_ABSURD = "its power is far beyond its connection's limits, so it is taken to be silent"
 
 
 class LiveAllocator:
@@ -36,13 +37,16 @@ class LiveAllocator:
         self._means = Means(self._model.limits, case.study.live.cycle_s)
         self._availability = Availability(case.sites.max_export_kw)
         self._lender = Lender(case.study.allocation.objective, len(case.sites), len(self._model.limits))
+        self._most_kva = _MOST_CONNECTIONS * (case.sites.max_export_kw + case.sites.max_import_kw + 1)
+        self._street: Street | None = None
         self._lent = np.full((len(case.sites), 2), np.nan, complex)
         """The vertices that the last cycle added to each firm envelope."""
 
     def cycle(self, forecast: Forecast, sites: Sequence[SiteState]) -> Outcome:
         """`forecast` has the intervals that a new lease will overlap, starting with the present one."""
         with single_threaded():
-            return self._cycle(forecast, sites, Street.of(sites, forecast.window.count))
+            self._street = Street.of(sites, forecast.window.count, self._most_kva, self._street)
+            return self._cycle(forecast, sites, self._street)
 
     def _cycle(self, forecast: Forecast, sites: Sequence[SiteState], street: Street) -> Outcome:
         last, self._lent = self._lent, np.full_like(self._lent, np.nan)
@@ -50,16 +54,21 @@ class LiveAllocator:
         point = self._model.at(forecast, guarantees[0].sides, street)
         if not (point.converged and all(each.converged for each in guarantees)):
             return Outcome(suspended="the power flow does not converge on the readings or the forecast")
-        estimate, doubt, most_kw, doubted, too_little = self._voltmeters.survey(point, street.volts)
-        rows = self._means.next_rows(point, estimate, doubt, street)
+        survey = self._voltmeters.survey(point, street.volts)
+        rows = self._means.next_rows(point, survey, street)
         broken = {Promise.TEN_MINUTE_MEANS: self._means.breach}
-        asking = np.flatnonzero(street.asks & (too_little is None))
+        asking = np.flatnonzero(street.asks & (survey.too_little is None))
         limit_kw = np.fmax(last[:, 0].real, street.firm.real.max(axis=1))
-        guesses_kw = self._availability.guesses_kw(street.available_kw, street.kva.real, limit_kw)
-        terms = self._terms(forecast, sites, most_kw)
+        guesses = self._availability.guess(street.available_kw, street.kva.real, limit_kw)
+        terms = self._terms(forecast, sites, survey.most_kw)
         own_kvar = np.where(terms.reactive, terms.forecast_kva.imag, street.kva.imag)
         borrowers = Borrowers(
-            asking, terms.only(asking), street.firm[asking], guesses_kw[asking], own_kvar[asking]
+            asking,
+            terms.only(asking),
+            street.firm[asking],
+            guesses.kw[asking],
+            guesses.is_proven[asking],
+            own_kvar[asking],
         )
         had_loan = np.isfinite(last[:, 0]) & np.isin(np.arange(len(sites)), asking)
         loans = self._lender.lend(borrowers, had_loan, street, rows, guarantees)
@@ -67,9 +76,9 @@ class LiveAllocator:
         changed = np.flatnonzero(loans.is_offered)
         return Outcome(
             {site: self._offer(site, sites[site].firm, self._lent[site]) for site in changed.tolist()},
-            too_little,
+            survey.too_little,
             {promise: cause for promise, cause in broken.items() if cause},
-            doubted,
+            survey.doubted | dict.fromkeys(np.flatnonzero(street.is_absurd).tolist(), _ABSURD),
         )
 
     def _guarantees_for(self, forecast: Forecast, street: Street) -> list[ShortTermGuarantee]:
@@ -94,9 +103,4 @@ class LiveAllocator:
 
     def _offer(self, site: int, firm: Polygon, lent: Complexes) -> Offer:
         points = [(each.real, each.imag) for each in lent[np.isfinite(lent)].tolist()]
-        polygon = Polygon.hull([*firm.vertices, *points])
-        if np.isnan(volts := float(self._voltmeters.nominal_volts[site])):
-            return Offer(polygon, None, None)
-        network, beyond_pu = self.case.study.network, _BOUND_PART * self.case.study.live.short_term_pu
-        high_pu, low_pu = network.v_max_pu + beyond_pu, network.v_min_pu - beyond_pu
-        return Offer(polygon, round(high_pu * volts, 1), round(low_pu * volts, 1))
+        return Offer(Polygon.hull([*firm.vertices, *points]), *self._voltmeters.bounds_volts(site))

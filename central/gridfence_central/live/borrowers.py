@@ -12,7 +12,7 @@ import numpy as np
 from gridfence_central.allocation.geometry import truncate
 from gridfence_central.allocation.terms import Terms
 from gridfence_central.live.availability import WEIGHTS
-from gridfence_central.network.arrays import Complexes, Indices, Reals
+from gridfence_central.network.arrays import Complexes, Indices, Mask, Reals
 
 LONGEST_STRIDE = 0.1 + 0.2j
 """As parts of a site's export limit and of its range of Q. A longer move in Q would outrun the tangents."""
@@ -29,6 +29,7 @@ class Borrowers:
     """Sites by vertices, anticlockwise."""
     guesses_kw: Reals
     """Sites by guesses at what it could export."""
+    is_proven: Mask
     own_kvar: Reals
     """Its reactive power where the envelope leaves it free."""
 

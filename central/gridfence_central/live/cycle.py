@@ -73,4 +73,4 @@ class Outcome:
     broken: Mapping[Promise, str] = field(default_factory=dict)
     """Promises that withholding leases cannot keep, each with the limit and the cause."""
     doubted: Mapping[int, str] = field(default_factory=dict)
-    """By site: why its voltage was not believed."""
+    """By site: why its reading was not believed."""

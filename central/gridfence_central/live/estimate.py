@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
     correction: Reals
     """By limit: what to add to the model's stress."""
     error: Reals
-    """By limit: the standard deviation of the corrected stress."""
+    """By limit: the standard deviation of the corrected stress, plus the most that one meter takes off."""
     site_kva: Complexes
     """Measured, or else inferred."""
     believed: Mask
@@ -53,11 +53,14 @@ def estimate(point: OperatingPoint, meters: Reals, site_pu: Reals) -> Estimate:
     precision = _without_outliers(np.linalg.inv(covariance), residual[read])
     errors = on_meters[read].T @ (precision @ residual[read])
     shared = effects @ on_meters[read].T
-    variance = (effects**2).sum(axis=1) - ((shared @ precision) * shared).sum(axis=1)
+    gain, weight = shared @ precision, precision.diagonal()
+    variance = (effects**2).sum(axis=1) - (gain * shared).sum(axis=1)
+    without_one = -gain * (precision @ residual[read]) / np.where(weight > 0, weight, np.inf)
     correction, error = np.zeros((2, len(limits)))
-    correction[point.watched], error[point.watched] = effects @ errors, np.sqrt(variance.clip(0))
+    correction[point.watched] = effects @ errors
+    error[point.watched] = np.sqrt(variance.clip(0)) + without_one.max(axis=1, initial=0)
     believed = np.zeros(sites, bool)
-    believed[read] = precision.diagonal() > 0
+    believed[read] = weight > 0
     p, q = errors[2 : 2 + 2 * sites].reshape(sites, 2).T * point.unknown_kva[:sites]
     return Estimate(
         correction,

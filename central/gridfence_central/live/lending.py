@@ -65,20 +65,21 @@ class _Interval:
         ):
             paid = support(gradient, self.with_leases(region, asks))
             left = room - spare - drift[limit] - paid.sum(axis=1)
-            yield LinearRows(
-                gradient[:, borrowers], left, paid[:, borrowers], limit, np.full(len(limit), priority)
-            )
+            own = paid[:, borrowers]
+            yield LinearRows(gradient[:, borrowers], left, own, own, limit, np.full(len(limit), priority))
 
 
 def _mean_rows(borrowers: Borrowers, street: Street, means: MeanRows) -> Iterator[LinearRows]:
+    """Export on one phase relieves the others. Export that is only claimed must not be lent on."""
     gradient = means.gradient[:, borrowers.sites]
-    paid = use(gradient, borrowers.expected_kva(borrowers.tips[:, None])[:, 0])
-    room = means.room - (paid - use(gradient, street.kva[borrowers.sites])).sum(axis=1)
-    yield LinearRows(gradient, room, paid, means.limit, np.full(len(room), Priority.MEANS))
+    present = use(gradient, street.kva[borrowers.sites])
+    floor = np.where(borrowers.is_proven, -np.inf, present)
+    paid = np.maximum(use(gradient, borrowers.expected_kva(borrowers.tips[:, None])[:, 0]), floor)
+    room = means.room - (paid - present).sum(axis=1)
+    rows = LinearRows(gradient, room, paid, floor, means.limit, np.full(len(room), Priority.MEANS))
+    yield rows
     if means.unheard.any():
-        yield LinearRows(
-            gradient, room - means.unheard, paid, means.limit, np.full(len(room), Priority.UNHEARD)
-        )
+        yield rows._replace(room=room - means.unheard, priority=np.full(len(room), Priority.UNHEARD))
 
 
 class Lender:

@@ -8,9 +8,9 @@ import numpy as np
 from gridfence_central.allocation.certificates import flag_worst
 from gridfence_central.allocation.geometry import support, use
 from gridfence_central.allocation.limits import Limits
-from gridfence_central.live.estimate import Estimate
 from gridfence_central.live.model import OperatingPoint
 from gridfence_central.live.street import Street
+from gridfence_central.live.voltages import Survey
 from gridfence_central.network.arrays import Complexes, Indices, Reals
 
 WINDOW_S = 600
@@ -19,6 +19,8 @@ _RESERVE = 0.015
 _LEAST_MARGIN = 0.001
 _TOLERANCE = 1e-3
 """The estimate must be this far beyond a limit before the promise is called broken."""
+_SILENT_CYCLES = 2
+"""One lost reading is no news, and after a restart no site has been heard yet."""
 
 
 class MeanRows(NamedTuple):
@@ -46,13 +48,15 @@ class Means:
         self._limits, self._count = limits, max(round(WINDOW_S / cycle_s), 1)
         self._margin = max(_RESERVE / self._count, _LEAST_MARGIN)
         self._cycles: deque[_Cycle] = deque(maxlen=self._count)
+        self._silent_cycles = 0
         self.breach: str | None = None
         """How the promise is broken, or may be, as of the last cycle."""
 
-    def next_rows(self, point: OperatingPoint, estimate: Estimate, doubt: Reals, street: Street) -> MeanRows:
+    def next_rows(self, point: OperatingPoint, survey: Survey, street: Street) -> MeanRows:
         """Take in a cycle. The next is aimed inside each limit, and lower to make up for any that was not."""
+        estimate = survey.estimate
         stress, watched = point.stress + estimate.correction, point.watched
-        gradient, silent = point.gradient[:, : len(street.kva)], street.is_silent
+        gradient, silent = survey.gradient, street.is_silent
         on_silent, (unheard, inferred) = gradient[:, silent], np.zeros((2, len(stress)))
         if silent.any():
             moves = support(on_silent, street.everything[silent]) - use(on_silent, estimate.site_kva[silent])
@@ -62,7 +66,7 @@ class Means:
         self.breach = self._breach(stress + unheard, street)
         aim = np.minimum(-self._margin * self._count - self._total(self._count - 1), -self._margin)
         drift = np.mean([each.model_error for each in self._cycles], axis=0).clip(0)
-        return MeanRows(gradient, (aim - stress - doubt)[watched], unheard[watched], watched, drift)
+        return MeanRows(gradient, (aim - stress - survey.doubt)[watched], unheard[watched], watched, drift)
 
     def _total(self, count: int) -> Reals:
         """Of the latest cycles. Those that were not seen count as having met their aim."""
@@ -74,7 +78,8 @@ class Means:
         causes: list[tuple[Reals, str]] = []
         if any(each.had_leases for each in self._cycles):
             causes.append((self._total(self._count) / self._count, "the 10-minute mean is beyond"))
-        if street.has_silent_leases:
+        self._silent_cycles = (self._silent_cycles + 1) * street.has_silent_leases
+        if self._silent_cycles >= _SILENT_CYCLES:
             causes.append((at_worst, "sites that fell silent with leases could break"))
         is_limit = ~self._limits.is_trigger
         flags = (

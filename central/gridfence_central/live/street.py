@@ -31,6 +31,8 @@ class Street:
     """Each array has an entry, or a row of points, for each site."""
 
     firm: Complexes
+    granted: Complexes
+    """Every envelope and lease that it may be using."""
     holdings: Sequence[Holdings]
     """In the present interval, and in each later one that a new lease overlaps."""
     kva: Complexes
@@ -39,10 +41,18 @@ class Street:
     """These three are NaN where they are not known."""
     is_astray: Mask
     """It exports beyond all that it holds, so it is taken to hold the point where it is."""
+    is_absurd: Mask
+    """Its power cannot be true, so it is taken to be silent."""
+    any_lease: bool
 
     @classmethod
-    def of(cls, sites: Sequence[SiteState], interval_count: int) -> "Street":
-        p_kw, q_kvar, volts, available_kw = np.array([each.measured or _SILENT for each in sites], float).T
+    def of(
+        cls, sites: Sequence[SiteState], interval_count: int, most_kva: Reals, before: "Street | None"
+    ) -> "Street":
+        """The means are of the cycle `before`, so a site may have been anywhere that it held then."""
+        measured = np.array([each.measured or _SILENT for each in sites], float).T
+        is_absurd = np.hypot(*measured[:2]) > most_kva
+        p_kw, q_kvar, volts, available_kw = np.where(is_absurd, np.nan, measured)
         kva, firm = p_kw + 1j * q_kvar, as_region([each.firm.vertices for each in sites])
         present = [Later((each.firm, *each.held), each.leases) for each in sites]
         by_site = (
@@ -50,13 +60,15 @@ class Street:
         )
         regions = [_regions(each) for each in islice(zip(*by_site, strict=False), interval_count)]
         sides = np.tile(_EXPORT_SIDES[:, None], len(sites))
-        outside_kva = (use(sides, kva) - support(sides, np.hstack(regions[0]))).max(axis=0)
+        allowed = np.hstack([*regions[0], before.granted if before else firm])
+        outside_kva = (use(sides, kva) - support(sides, allowed)).max(axis=0)
         is_astray = (p_kw > _STRAY_KVA) & (outside_kva > _STRAY_KVA + _STRAY_PART * np.abs(kva))
         holdings = []
         for held, leased in regions:
             lasting = np.column_stack([held, np.where(is_astray, kva, held[:, 0])])
             holdings.append(Holdings(lasting, np.hstack([lasting, leased])))
-        return cls(firm, holdings, kva, volts, available_kw, is_astray)
+        granted, any_lease = np.hstack(regions[0]), any(each.leases for each in sites)
+        return cls(firm, granted, holdings, kva, volts, available_kw, is_astray, is_absurd, any_lease)
 
     @property
     def everything(self) -> Complexes:
@@ -73,14 +85,12 @@ class Street:
 
     @property
     def has_leases(self) -> bool:
-        return bool(self._exports_more(self.everything).any())
+        return self.any_lease or self.has_silent_leases
 
     @property
     def has_silent_leases(self) -> bool:
-        return bool((self._exports_more(self.everything) & self.is_silent).any())
-
-    def _exports_more(self, region: Complexes) -> Mask:
-        return np.asarray(region.real.max(axis=1) > self.firm.real.max(axis=1) + _STRAY_KVA)
+        beyond_firm_kw = self.granted.real.max(axis=1) - self.firm.real.max(axis=1)
+        return bool((beyond_firm_kw[self.is_silent] > _STRAY_KVA).any())
 
 
 def _regions(sites: Sequence[Later]) -> tuple[Complexes, Complexes]:

@@ -43,6 +43,8 @@ class LinearRows(NamedTuple):
     room: Reals
     paid: Reals
     """The use that is already counted."""
+    floor: Reals
+    """The least use that a site is credited with."""
     limit: Indices
     priority: Indices
 
@@ -56,6 +58,7 @@ class _Capacity(Capacity):
     """Rows on the borrowers' mean operating points, and rows on their worst vertices."""
 
     borrowers: Borrowers
+    floor: Reals
     is_mean: Mask
     options: Complexes
     expected_kva: Complexes
@@ -63,17 +66,14 @@ class _Capacity(Capacity):
     def cost(self, rows: Indices | slice, points: Complexes) -> Reals:
         assert self.paid is not None
         rows = np.arange(len(self.room))[rows]
-        is_mean, cost = self.is_mean[rows], np.empty((len(rows), *points.shape))
-        means, corners = rows[is_mean], rows[~is_mean]
-        if len(means):
-            expected_kva = (
-                self.expected_kva if points is self.options else self.borrowers.expected_kva(points)
-            )
-            cost[is_mean] = use(self.gradient[means, :, None], expected_kva) - self.paid[means, :, None]
+        is_mean, used = self.is_mean[rows], np.empty((len(rows), *points.shape))
+        if is_mean.any():
+            is_option = points is self.options
+            expected_kva = self.expected_kva if is_option else self.borrowers.expected_kva(points)
+            used[is_mean] = use(self.gradient[rows[is_mean], :, None], expected_kva)
         ends = np.moveaxis(self.borrowers.vertices(points), -1, 0)
-        worst = np.maximum(*(use(self.gradient[corners, :, None], end) for end in ends))
-        cost[~is_mean] = np.maximum(worst - self.paid[corners, :, None], 0)
-        return cost
+        used[~is_mean] = np.maximum(*(use(self.gradient[rows[~is_mean], :, None], end) for end in ends))
+        return np.asarray(np.maximum(used, self.floor[rows, :, None]) - self.paid[rows, :, None])
 
 
 def choose_targets(
@@ -107,6 +107,7 @@ def choose_targets(
         np.where(rows.priority == Priority.UNHEARD, np.inf, -rows.room.clip(max=0) * is_mean),
         _EXCESS_PRICES[rows.priority] * borrowers.terms.weight.max(),
         borrowers=borrowers,
+        floor=rows.floor,
         is_mean=is_mean,
         options=options,
         expected_kva=expected_kva,

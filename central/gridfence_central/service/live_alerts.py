@@ -49,7 +49,9 @@ class LiveAlerts:
         """`doubted` has a message for each site id."""
         for promise, (kind, name) in _PROMISES.items():
             message = (
-                f"promise {promise:d} ({name}) is broken: {broken[promise]}" if promise in broken else None
+                f"promise {promise:d} ({name}) is broken or at risk: {broken[promise]}"
+                if promise in broken
+                else None
             )
             self._linger(connection, kind, self._about_feeder(message), now)
         self._linger(connection, Kind.VOLTAGE_DOUBTED, doubted, now)

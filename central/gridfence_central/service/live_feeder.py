@@ -95,12 +95,12 @@ class LiveFeeder:
         obstacle = self._obstacle(connection, inputs, locked, now)
         rows = inputs.rows
         doubted = {
-            rows[i].id: f"{rows[i].name}'s voltage is not believed: {why}"
+            rows[i].id: f"{rows[i].name}'s reading is not believed: {why}"
             for i, why in outcome.doubted.items()
         }
         self._alerts.note_findings(connection, outcome.broken, doubted, now)
         self._alerts.note_delivery(connection, self._around.publisher.refused, now)
-        self._note_lending(connection, rows, obstacle or outcome.suspended, now)
+        self._note_lending(connection, rows, obstacle or self._why_suspended(inputs, outcome), now)
         if obstacle:
             return None
         # A silent site would be judged against a lease that it is unlikely to receive.
@@ -110,6 +110,16 @@ class LiveFeeder:
             if inputs.states[index].measured
         }
         return issue_leases(connection, locked, offers, self._around.settings.compliance, now)
+
+    def _why_suspended(self, inputs: CycleInputs, outcome: Outcome) -> str | None:
+        previous_start = inputs.expires_at - (LEASE_CYCLES + 1) * self.cycle
+        late = sum(
+            state.measured is None and site.last_end is not None and site.last_end >= previous_start
+            for site, state in zip(inputs.rows, inputs.states, strict=True)
+        )
+        if outcome.suspended and late:
+            return f"{outcome.suspended}. The readings of {late} come later than dispatch.readings_wait_s"
+        return outcome.suspended
 
     def _obstacle(
         self, connection: Connection, inputs: CycleInputs, locked: Sequence[SiteRow], now: datetime

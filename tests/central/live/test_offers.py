@@ -9,7 +9,7 @@ from gridfence_central.allocation import Allocator
 from gridfence_central.live import LiveAllocator, Measurement, SiteState, fit_beside_leases
 from gridfence_shared.messages import ReactiveRange
 from gridfence_shared.polygon import Polygon
-from tests.support.feeders import flow_at, random_corners
+from tests.support.feeders import flow_at, random_corners, street
 from tests.support.lending import firm_envelopes, run, steady
 
 
@@ -99,3 +99,48 @@ def test_a_steady_voltage_is_not_called_frozen_when_only_the_forecast_steps(make
     for source_pu in (1.0, 1.0, 1.0, 1.01, 1.01):
         outcome = allocator.cycle(replace(forecast, source_pu=np.array([[source_pu]])), sites)
         assert not outcome.doubted
+
+
+def cycle(allocator, sites):
+    return allocator.cycle(allocator.case.forecast(allocator.case.window()), sites)
+
+
+def changed(site, **means):
+    return replace(site, measured=site.measured._replace(**means))
+
+
+def test_a_site_whose_firm_envelope_has_just_shrunk_is_still_lent_to(make_case):
+    allocator, sites = LiveAllocator(case := make_case()), pressed(case)
+    cycle(allocator, sites)
+    sites[3] = replace(sites[3], firm=Polygon.hull(0.3 * np.array(sites[3].firm.vertices)))
+    assert 3 in cycle(allocator, sites).offers
+    assert 3 not in cycle(allocator, sites).offers
+
+
+def test_one_site_that_reports_watts_is_named_and_the_rest_are_lent_to(make_case):
+    sites = pressed(case := make_case())
+    sites[5] = changed(sites[5], p_kw=1000 * sites[5].measured.p_kw)
+    outcome = cycle(LiveAllocator(case), sites)
+    assert set(outcome.doubted) == {5}
+    assert outcome.offers
+    assert 5 not in outcome.offers
+
+
+@pytest.mark.parametrize(("ratio", "bounds"), [(3**0.5, (424.0, 376.0)), (1, (244.8, 217.1))])
+def test_a_site_across_two_lines_gets_bounds_in_the_terms_of_its_own_meter(make_case, ratio, bounds):
+    delta = street(12, span_m=60).replace(
+        "phases=1 kv=0.23 bus1=b9.3", "phases=1 kv=0.4 conn=delta bus1=b9.1.2"
+    )
+    sites = pressed(case := make_case(script=delta))
+    sites[8] = changed(sites[8], v_volts=ratio * sites[8].measured.v_volts)
+    outcome = cycle(LiveAllocator(case), sites)
+    assert not outcome.doubted
+    assert outcome.offers[8][1:] == bounds
+
+
+def test_sites_that_are_silent_just_after_a_start_break_no_promise(make_case):
+    allocator, sites = LiveAllocator(case := make_case()), pressed(case)
+    lent = cycle(LiveAllocator(case), sites).offers
+    silent = [SiteState(site.firm, [lent[at].polygon] if at in lent else []) for at, site in enumerate(sites)]
+    assert not cycle(allocator, silent).broken
+    assert cycle(allocator, silent).broken

@@ -167,3 +167,31 @@ def test_sites_with_no_reactive_control_are_lent_export_that_needs_none(make_cas
     assert live.means[0] <= 1.05
     for offer in live.outcomes[-1].offers.values():
         assert offer.polygon.p_range_at(0)[1] == pytest.approx(offer.polygon.p_range_kw[1])
+
+
+def test_export_that_is_only_claimed_is_not_counted_on_to_relieve_other_phases(make_case):
+    case = make_case("participants.max_export_kw=100")
+    one_phase = steady(case, 0, minutes=14)
+    one_phase.sun_kw[:, 2::3] = SUN_KW
+    record = lend(case, one_phase, report=lambda _, at, m: m if at % 3 == 2 else m._replace(available_kw=100))
+    assert 1.04 < record.voltage_pu.max() <= 1.051
+    assert record.means[1] >= 0.95
+
+
+def test_a_low_meter_that_no_other_can_check_does_not_raise_the_voltage(make_case):
+    case = make_case(
+        'participants.sites=["home10", "home11", "home12"]', "participants.max_export_kw=40", *WIDE
+    )
+    conditions = steady(case, 1, minutes=12)
+    conditions.sun_kw[:, 2] = 40
+    record = lend(case, conditions, report=lambda _, at, m: m._replace(v_volts=m.v_volts - 3 * (at == 2)))
+    assert record.outcomes[-1].offers
+    assert record.means[0] <= 1.05
+
+
+def test_a_meter_that_no_phase_explains_costs_no_current(make_case):
+    case = make_case(script=street(12, span_m=10, kva=60))
+    conditions = steady(case, SUN_KW, minutes=10)
+    record = lend(case, conditions, report=lambda _, at, m: m._replace(v_volts=m.v_volts - 8 * (at == 11)))
+    assert set(record.outcomes[-1].doubted) == {11}
+    assert record.pv_kwh > 0.97 * lend(case, conditions).pv_kwh
