@@ -179,7 +179,7 @@ class Reading(Span):
     available_kw: Power | None = None
     """The net export that the site would have had with no envelope. Sending it asks for leases."""
     state: Note | None = None
-    """The gateway's own account of the window. Central shows it, and never judges by it."""
+    """The gateway's own account of the window. Central never judges compliance by it."""
 
 
 class Telemetry(Message):

@@ -25,6 +25,10 @@ from gridfence_shared.messages import Reading
 
 _Values = dict[str, object]
 
+_OUT_OF_CONTROL = ("meter-", "device-", "clock-unset", "unavoidable", "dry-run")
+"""How a gateway's state begins if its devices may not have taken its limits, or if it may hide that."""
+_IN_CONTROL = (None, "normal", "fallback", "device-asleep")
+
 
 class _InForce(NamedTuple):
     timeline: list[Allowance]
@@ -63,6 +67,7 @@ def record_readings(
                 _amend(connection, site.id, reading.start, cut_at=cut_at)
         changes += _hourly_changes(site.id, before, after)
         summaries[site.id] = _summary(site, judged, fresh[judged[-1].start], now)
+        summaries[site.id]["in_control_at"] = _in_control_at(site, fresh.values(), now)
         added[site.id] = judged
     if rows:
         connection.execute(insert(readings), rows)
@@ -169,3 +174,15 @@ def _summary(site: SiteRow, judged: Sequence[Judged], sent: Reading, now: dateti
         "added_at": min(site.added_at, judged[0].start),
         "reported_until": max(site.reported_until or last.end, *(reading.end for reading in judged)),
     }
+
+
+def _in_control_at(site: SiteRow, sent: Collection[Reading], now: datetime) -> datetime | None:
+    ends = [min(reading.end, now) for reading in sent if _shows_control(reading)]
+    return max(filter(None, [site.in_control_at, *ends]), default=None)
+
+
+def _shows_control(reading: Reading) -> bool:
+    """A reading names only its worst state. Any other may hide a dry run, which never asks for leases."""
+    if reading.state in _IN_CONTROL:
+        return True
+    return reading.available_kw is not None and not str(reading.state).startswith(_OUT_OF_CONTROL)

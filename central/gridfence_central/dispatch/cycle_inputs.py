@@ -14,7 +14,7 @@ from gridfence_central.dispatch.demand import forecast_file_stamp, freshest_fore
 from gridfence_central.dispatch.forecast import load_forecasts
 from gridfence_central.dispatch.holdings import Holding, Room
 from gridfence_central.dispatch.issuing import caps_by_site, load_holdings
-from gridfence_central.dispatch.leasing import held_leases
+from gridfence_central.dispatch.leasing import held_leases, is_unattended
 from gridfence_central.dispatch.measuring import measure
 from gridfence_central.dispatch.models import FeederModel
 from gridfence_central.live.cycle import LEASE_CYCLES, Later, Measurement, SiteState
@@ -77,10 +77,10 @@ class CycleReader:
         spans = list(pairwise([now, *forecast.window.starts[1:], expires_at]))
         states = []
         for site in rows:
-            held = _held(rooms[site.id], leases.get(site.id, ()), site.id in measured, spans)
-            states.append(
-                _state(site, holdings[site.id].latest, held, caps[site.id], measured.get(site.id), now)
-            )
+            is_attended = site.id in measured and not is_unattended(site, self._cycle.total_seconds(), now)
+            held = _held(rooms[site.id], leases.get(site.id, ()), is_attended, spans)
+            latest, means = holdings[site.id].latest, measured.get(site.id)
+            states.append(_state(site, latest, held, caps[site.id], means, is_attended, now))
         return CycleInputs(model, forecast, rows, states, caps, expires_at)
 
     def _near_holdings(
@@ -112,12 +112,12 @@ class CycleReader:
 
 
 def _held(
-    room: Room, leases: Sequence[Leased], is_reporting: bool, spans: Sequence[tuple[datetime, datetime]]
+    room: Room, leases: Sequence[Leased], is_attended: bool, spans: Sequence[tuple[datetime, datetime]]
 ) -> list[Later]:
     """In each span. Firm envelopes are uncurtailed, because lifting a curtailment returns them at once."""
-    stranded = [] if is_reporting else [lease.polygon for lease in leases]
+    stranded = [] if is_attended else [lease.polygon for lease in leases]
     # A site that reports may not yet have been seen to leave a lease that has just expired.
-    since = [EPOCH if is_reporting else spans[0][0], *(start for start, _ in spans[1:])]
+    since = [EPOCH if is_attended else spans[0][0], *(start for start, _ in spans[1:])]
     return [
         Later(
             (*room.regions(*span), *stranded) or (_ORIGIN,),
@@ -133,11 +133,12 @@ def _state(
     held: Sequence[Later],
     caps: Sequence[Cap],
     measured: Measurement | None,
+    is_attended: bool,
     now: datetime,
 ) -> SiteState:
     granted = next((grant.polygon for grant in latest.grants if grant.start <= now < grant.end), None)
     firm = capped(granted or Polygon.hull([(0.0, 0.0), (latest.fallback_kw, 0.0)]), caps)
-    may_lease = granted and site.acked_issued_at and not site.refusal and not site.retired_at
+    may_lease = granted and is_attended and site.acked_issued_at and not site.refusal and not site.retired_at
     return SiteState(
         firm,
         tuple(polygon for polygon in held[0].held if polygon != firm),

@@ -79,11 +79,15 @@ def held_leases(connection: Connection, rows: Sequence[SiteRow], now: datetime) 
     return held
 
 
+def is_unattended(site: SiteRow, cycle_s: float, now: datetime) -> bool:
+    """Whether the gateway is silent, or reports that it is not in control of its devices."""
+    return now - _given_up_until(site, now) > timedelta(seconds=_SILENT_CYCLES * cycle_s)
+
+
 def is_stranded(site: SiteRow, cycle_s: float, now: datetime) -> bool:
-    """Whether the site fell silent under a lease. A dead gateway can leave that limit in its inverter."""
-    since = _given_up_until(site, now)
-    is_silent = now - since > timedelta(seconds=_SILENT_CYCLES * cycle_s)
-    return bool(is_silent and site.lease_expires_at and site.lease_expires_at > since)
+    """Whether the site was left unattended under a lease, whose limit its inverter may keep."""
+    holds_one = site.lease_expires_at and site.lease_expires_at > _given_up_until(site, now)
+    return bool(holds_one) and is_unattended(site, cycle_s, now)
 
 
 def leased_sites(connection: Connection, feeder_id: int) -> Sequence[SiteRow]:
@@ -94,9 +98,9 @@ def leased_sites(connection: Connection, feeder_id: int) -> Sequence[SiteRow]:
 
 def _given_up_until(site: SiteRow, now: datetime) -> datetime:
     """Leases that expired by this instant are known to be out of use."""
-    heard_at: datetime = (site.heard_at or EPOCH) + _CLOCK_SLACK
-    # A gateway that is stopped leaves its devices at a firm limit, and says so after its last reading.
+    # A gateway that has left its devices at a firm limit says so after its last reading.
     has_parked = (site.status, site.status_reason) == ("offline", "stopped") and (
-        site.status_at + 2 * _CLOCK_SLACK >= heard_at
+        site.status_at + _CLOCK_SLACK >= (site.heard_at or EPOCH)
     )
-    return now if has_parked or site.retired_at else min(heard_at, now)
+    in_control_at: datetime = (site.in_control_at or EPOCH) + _CLOCK_SLACK
+    return now if has_parked or site.retired_at else min(in_control_at, now)

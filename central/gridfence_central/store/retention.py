@@ -43,10 +43,10 @@ def prune_some(connection: Connection, keep: RetentionSettings, now: datetime) -
 
 
 def _prune_leases(connection: Connection, locked: Sequence[SiteRow], cutoff: datetime) -> None:
-    """A site that fell silent may still be using its last leases, so those stay until it is heard from."""
+    """A site may be using its last leases until it is seen to be in control again, so those stay."""
     c, pruned = schema.site_leases.c, {}
     for site in (site for site in locked if site.lease_expires_at):
-        until = cutoff if site.retired_at else min(cutoff, site.heard_at or EPOCH)
+        until = cutoff if site.retired_at else min(cutoff, site.in_control_at or EPOCH)
         expired = c.site_id == site.id, c.expires_at <= until
         if latest := connection.scalar(select(func.max(c.expires_at)).where(*expired)):
             connection.execute(delete(schema.site_leases).where(*expired))

@@ -102,6 +102,7 @@ sites = Table(
     Column("available_kw", Double),
     Column("reported_until", Instant),  # The latest end of any reading.
     Column("heard_at", Instant),  # The same, but never later than the reading's arrival.
+    Column("in_control_at", Instant),  # As `heard_at`, of readings that show devices under control.
     Column("pruned_until", Instant),  # Before this hour only roll-ups remain.
     # The gateway's own account.
     Column("status", Text),

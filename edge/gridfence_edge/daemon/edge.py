@@ -129,13 +129,13 @@ class Edge:
         """Leave the devices at a limit that needs no gateway, and take leave of central."""
         now_s, time = self._clock.monotonic_s(), self._read_time()
         try:
-            self._equipment.park(self._unattended_kw(time, self._limit(time)))
+            unparked = self._equipment.park(self._unattended_kw(time, self._limit(time)))
             for reading in self._recorder.close():
                 self._spool.add(reading, now_s)
             farewell = Status(
                 site=self.site.site,
                 state="offline",
-                reason="stopped",
+                reason=self._why_offline(unparked),
                 at=time.now,
                 reactive=self._proof.report,
             )
@@ -197,6 +197,14 @@ class Edge:
             return not self._spool
 
         return wait_until(drained, timeout_s)
+
+    def _why_offline(self, unparked: set[str]) -> str:
+        """Central takes `stopped` to mean that no device is left with a leased limit."""
+        if self.site.control.dry_run:
+            return "dry run ended"
+        deaf = {fault.device for fault in self.faults if fault.state == State.DEVICE_DISOBEDIENT}
+        names = ", ".join(sorted(unparked | deaf))
+        return f"shut down without a safe limit in {names}"[:500] if names else "stopped"
 
     def _read_time(self) -> Time:
         schedule = self._schedules.current

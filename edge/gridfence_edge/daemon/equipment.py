@@ -35,6 +35,7 @@ class _Device(Generic[ReadingT]):
     told_kw: float | None = None
     read_error: DeviceError | None = None
     write_error: DeviceError | None = None
+    is_parked: bool = False
 
     def read(self, clock: Clock) -> None:
         try:
@@ -55,6 +56,8 @@ class _Device(Generic[ReadingT]):
             job()
         except DeviceError as error:
             log.warning("%s could not be left in its safe state: %s", self.name, error)
+        else:
+            self.is_parked = True
 
 
 class Equipment:
@@ -103,8 +106,11 @@ class Equipment:
                 jobs.append((inverter.link, partial(inverter.write, each.command, command, safe_kw)))
         self._links.run("write", jobs, self._control.cycle_s / 4)
 
-    def park(self, unattended_kw: float) -> None:
-        """Leave the site safe with no gateway. Limits go first, since a released battery stops absorbing."""
+    def park(self, unattended_kw: float) -> set[str]:
+        """Leave the site safe with no gateway, and name the devices that did not confirm it in time.
+
+        Limits go first, since a released battery stops absorbing.
+        """
         shares_kw = self._shares_kw(unattended_kw)
         steps: list[tuple[_Device[Any], Job]] = [
             *((self._inverters[d.name], partial(d.park, shares_kw[d.name])) for d in self._devices.inverters),
@@ -113,6 +119,7 @@ class Equipment:
         self._links.run(
             "park", [(device.link, partial(device.leave, job)) for device, job in steps], _PARKING_S
         )
+        return {device.name for device, _ in steps if not device.is_parked}
 
     def close(self) -> None:
         self._links.close()

@@ -44,7 +44,7 @@ class Lane:
     def firm_kw(self):
         return self.gateways.schedule("far").envelope_at(self.clock.now()).polygon.p_range_at(0)[1]
 
-    def report(self, sites=HOMES, asking=True):
+    def report(self, sites=HOMES, asking=True, far_state=None):
         """Let a minute pass, and deliver its readings."""
         case, start = self._model.case, self.clock.now().replace(second=0)
         self.clock.advance((start + MINUTE - self.clock.now()).total_seconds())
@@ -60,12 +60,15 @@ class Lane:
                 * site_row(self.store, site).nominal_volts
             )
             available_kw = (12 if site == "far" else -0.6) if asking else None
-            self.gateways.report(site, reading(start, p_kw[site], v_volts=volts, available_kw=available_kw))
+            sent = reading(start, p_kw[site], v_volts=volts, available_kw=available_kw)
+            self.gateways.report(
+                site, sent.model_copy(update={"state": far_state if site == "far" else None})
+            )
         wait_until(lambda: all(site_row(self.store, site).last_start == start for site in sites))
 
-    def cycle(self, sites=HOMES, asking=True):
-        self.report(sites, asking)
-        self.clock.advance(3)
+    def cycle(self, sites=HOMES, asking=True, far_state=None):
+        self.report(sites, asking, far_state)
+        self.clock.advance(self.central.operations.settings.dispatch.readings_wait_s)
         self.central.tick()
 
     def delivered(self):
@@ -129,7 +132,7 @@ def test_a_cycle_waits_briefly_for_a_straggler_and_not_for_a_site_that_has_gone(
     lane.central.tick()
     assert lane.count("cycles_run") == 1
 
-    lane.clock.advance(3)
+    lane.clock.advance(10)
     lane.central.tick()
     assert lane.count("cycles_run") == 2
 
@@ -239,6 +242,35 @@ def test_only_a_clean_stop_gives_up_a_lease(lane, intercept, reason, is_held):
     assert (last in seen[-1].held, seen[-1].reactive) == (is_held, own)
 
 
+@pytest.mark.parametrize(
+    ("state", "asking", "is_held"),
+    [
+        ("dry-run", False, True),
+        ("planner-failed", False, True),  # It outranks `dry-run`.
+        ("device-lost", True, True),
+        ("device-disobedient", True, True),
+        ("unavoidable", True, True),
+        ("planner-failed", True, False),
+        ("normal", False, False),
+    ],
+)
+def test_only_a_gateway_in_control_of_its_devices_gives_up_a_lease(lane, intercept, state, asking, is_held):
+    seen = []
+    intercept(lambda states, _: seen.append(states["far"]))
+    lane.cycle()
+    last = lane.delivered()
+    for _ in range(6):
+        lane.cycle(asking=asking, far_state=state)
+    assert seen[-1].measured is not None
+    assert (last.polygon in seen[-1].held) == is_held
+    assert (site_row(lane.store, "far").lease_expires_at < lane.clock.now() + MINUTE) == (
+        is_held or not asking
+    )
+
+    lane.cycle(far_state="normal")
+    assert last.polygon not in seen[-1].held
+
+
 def test_without_data_there_are_no_leases_and_an_alert_until_it_returns(lane):
     lane.cycle()
     issued = lane.count("leases_issued")
@@ -266,9 +298,9 @@ def test_a_broken_promise_and_a_doubted_voltage_are_named_until_they_have_stayed
     intercept(lambda _, outcome: replace(outcome, broken={}, doubted={}))
     lane.cycle()
     assert lane.alerts("ten_minute_means") == [
-        "high-street: promise 3 (the limits as 10-minute means) is broken: 1.06 pu at far"
+        "high-street: promise 3 (the limits as 10-minute means) is broken or at risk: 1.06 pu at far"
     ]
-    assert lane.alerts("voltage_doubted") == ["near's voltage is not believed: it is frozen"]
+    assert lane.alerts("voltage_doubted") == ["near's reading is not believed: it is frozen"]
     assert lane.alerts("short_term_limits") == []
 
     lane.cycle()
@@ -382,3 +414,16 @@ def test_leases_are_issued_afresh_with_new_firm_envelopes_so_that_gateways_keep_
     after = lane.delivered()
     assert after.issued_at >= site_row(lane.store, "far").issued_at > before.issued_at
     assert (after.polygon, after.expires_at) == (before.polygon, before.expires_at)
+
+
+def test_readings_that_always_come_too_late_are_named_as_the_reason_for_no_leases(lane):
+    lane.cycle()
+    for _ in range(4):
+        lane.clock.advance(60)
+        lane.central.tick()
+        lane.clock.advance(-60)
+        lane.report()
+        lane.clock.advance(lane.central.operations.settings.dispatch.readings_wait_s)
+
+    (message,) = lane.alerts("leases_suspended")
+    assert message.endswith("The readings of 3 come later than dispatch.readings_wait_s")

@@ -15,6 +15,7 @@ def _added_columns() -> list[tuple[str, sa.Column[Any]]]:
         ("feeders", sa.Column("cycle_s", sa.Double())),
         ("sites", sa.Column("available_kw", sa.Double())),
         ("sites", sa.Column("heard_at", sa.BigInteger())),
+        ("sites", sa.Column("in_control_at", sa.BigInteger())),
         ("sites", sa.Column("reactive", sa.JSON())),
         ("sites", sa.Column("reactive_changes", sa.Integer(), server_default="0", nullable=False)),
         ("sites", sa.Column("lease_issued_at", sa.BigInteger())),
