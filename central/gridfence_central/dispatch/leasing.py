@@ -33,10 +33,14 @@ def issue_leases(
     """Store each site id's offer until its expiry, under the curtailments in force."""
     offered = [site for site in locked if site.id in offers]
     caps, leases = caps_by_site(connection, offered, now), {}
+    # Read afresh, since the caller may have issued schedules after it locked the rows.
+    query = select(sites.c.id, sites.c.issued_at).where(sites.c.id.in_([site.id for site in offered]))
+    scheduled_at = {row.id: row.issued_at for row in connection.execute(query)}
     for site in offered:
         offer, expires_at = offers[site.id]
-        # Later than the last, even if the clock has stepped back.
-        issued_at = max(now - (now - EPOCH) % _MILLISECOND, (site.lease_issued_at or EPOCH) + _MILLISECOND)
+        # Later than the last, and than a schedule that would end it, even if the clock has stepped back.
+        last = max(site.lease_issued_at or EPOCH, scheduled_at[site.id] or EPOCH)
+        issued_at = max(now - (now - EPOCH) % _MILLISECOND, last + _MILLISECOND)
         if issued_at < expires_at:
             leases[site.id] = Lease(
                 site=site.name,

@@ -26,6 +26,8 @@ class Arrival(NamedTuple):
     offer: Lease | MessageError
     received_s: float
     retained: bool = False
+    follows: datetime | None = None
+    """The issue of the last schedule that arrived before it."""
 
 
 class _Cut(NamedTuple):
@@ -33,6 +35,13 @@ class _Cut(NamedTuple):
 
     issued_at: datetime
     start: datetime
+    ends_ties: bool = True
+
+    def ends(self, lease: Lease, follows: datetime | None) -> bool:
+        """Equal stamps go by the order of arrival."""
+        if lease.issued_at == self.issued_at:
+            return self.ends_ties and follows != self.issued_at
+        return lease.issued_at < self.issued_at
 
 
 def why_declined(control: ControlSettings, snapshot: Snapshot, *, is_barred: bool) -> str | None:
@@ -53,6 +62,7 @@ class Leases:
     def __init__(self, site: str) -> None:
         self._site = site
         self._latest: Lease | None = None
+        self._follows: datetime | None = None
         self._ends_s = self._volts_read_s = self._refused_s = -math.inf
         self._refused: str | None = None
         self._cuts: deque[_Cut] = deque(maxlen=_REMEMBERED)
@@ -82,12 +92,15 @@ class Leases:
         else:
             log.debug("lease issued at %s, until %s", lease.issued_at, lease.expires_at)
             self._latest, self._refused, self._ended = lease, None, None
+            self._follows = arrival.follows
             self._ends_s = lease.expires_at.timestamp() - self._central_ahead_s(lease, arrival.received_s)
             if now and (now >= lease.expires_at or now_s >= self._ends_s):  # It still ends earlier ones.
                 self._refused, self._refused_s = f"it had expired when it came: {clock_reads(now)}", now_s
 
     def note_schedule(self, old: Schedule | None, new: Schedule, now: datetime) -> None:
-        if old and (start := _first_cut(old, new, now)):
+        if old is None:  # What an older lease was lent on top of is unknown.
+            self._cuts.append(_Cut(new.issued_at.replace(microsecond=0), now, ends_ties=False))
+        elif start := _first_cut(old, new, now):
             self._cuts.append(_Cut(new.issued_at, start))
 
     def in_force(self, now: datetime | None, now_s: float, v_volts: float | None) -> Loan | None:
@@ -96,7 +109,7 @@ class Leases:
             self._volts_read_s = now_s
         if (lease := self._latest) is None or self._ended:
             return None
-        cuts = (cut.start for cut in self._cuts if cut.issued_at > lease.issued_at)
+        cuts = (cut.start for cut in self._cuts if cut.ends(lease, self._follows))
         end = min([lease.expires_at, *cuts])
         self._ends_s = min(self._ends_s, now_s + (end - (now or end)).total_seconds())
         if now_s >= self._ends_s:
@@ -136,11 +149,15 @@ class Leases:
 
 
 def _first_cut(old: Schedule, new: Schedule, now: datetime) -> datetime | None:
-    """When `new` first allows less export than `old`, within the life of any lease."""
+    """When `new` first allows less export than `old`, within the life of any lease.
+
+    An envelope that only one of them has counts too: it is withdrawn, or is not the one that was lent on.
+    """
     end = now + _LONGEST
     envelopes = (*old.envelopes_during(now, end), *new.envelopes_during(now, end))
-    for start in sorted({now, *(each.start for each in envelopes if each.start > now)}):
+    changes = (instant for each in envelopes for instant in (each.start, each.end) if now < instant < end)
+    for start in sorted({now, *changes}):
         before, after = old.envelope_at(start), new.envelope_at(start)
-        if before and after and takes_export(before.polygon, after.polygon):
+        if takes_export(before.polygon, after.polygon) if before and after else before or after:
             return start
     return None

@@ -173,7 +173,7 @@ class Uplink:
         except MessageError as error:
             self._arrivals.append(Arrival(MessageError(str(error)), received_s))
             return
-        self._arrivals.append(Arrival(lease, received_s, message.retain))
+        self._arrivals.append(Arrival(lease, received_s, message.retain, self.newest_offer))
         self.newest_lease = lease.issued_at
 
     def _on_receipt(self, message: Incoming) -> None:

@@ -61,9 +61,18 @@ class Lender:
             self.held, self.told_s = Held(terms, issued_s, issued_s + terms.for_s), t_s
             self._issued_s = issued_s
 
-    def note_schedule(self, before: Polygon, after: Polygon, t_s: float) -> None:
-        """A curtailment cuts the lease too."""
-        if after.p_range_kw[1] < before.p_range_kw[1] - ROUNDING_KVA:
+    def note_first_schedule(self, t_s: float) -> None:
+        """Issues may be floored to whole seconds, so a lease of the last second may belong with it."""
+        if self.held and self.held.issued_s <= t_s - 1:
+            self.forget(t_s)
+
+    def note_schedule(self, before: Polygon | None, after: Polygon | None, t_s: float) -> None:
+        """A curtailment cuts the lease too, as does a change to or from the fallback, which is None."""
+        if before and after:
+            is_cut = after.p_range_kw[1] < before.p_range_kw[1] - ROUNDING_KVA
+        else:
+            is_cut = before is not after
+        if is_cut:
             self.forget(t_s)
 
     def forget(self, t_s: float) -> None:

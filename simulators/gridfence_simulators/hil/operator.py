@@ -53,6 +53,7 @@ class Operator:
         self._site, self._own_fallback_kw, self._link, self._duration_s = site, fallback_kw, link, duration_s
         self._issued: tuple[list[tuple[float, float, Polygon]], Polygon] = [], export_only(fallback_kw)
         self._in_force, self._in_force_since_s = self._issued, 0.0
+        self._unscheduled = self._issued
         self._retained: Offer | None = None
         self._in_touch = True
         self._asked_s = -math.inf
@@ -105,10 +106,12 @@ class Operator:
         """A schedule binds the site from when it can first reach the controller."""
         self._in_touch = in_touch
         if in_touch and self._in_force is not self._issued:
-            before = self._envelope_at(t_s)
+            before, is_first = self._envelope_at(t_s), self._in_force is self._unscheduled
             self._in_force, self._in_force_since_s = self._issued, t_s
-            if before and (after := self._envelope_at(t_s)):
-                self.lender.note_schedule(before, after, t_s)
+            if is_first:
+                self.lender.note_first_schedule(t_s)
+            else:
+                self.lender.note_schedule(before, self._envelope_at(t_s), t_s)
 
     def allowance(self, t_s: float, v_volts: float | None = None) -> Allowance:
         """Ask at each sample, in order. The end of a lease is known from its start, however short it is."""

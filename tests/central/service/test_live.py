@@ -271,6 +271,18 @@ def test_only_a_gateway_in_control_of_its_devices_gives_up_a_lease(lane, interce
     assert last.polygon not in seen[-1].held
 
 
+def test_a_renewed_lease_is_later_than_the_schedule_that_it_goes_with(lane):
+    lane.cycle()
+    lane.clock.advance(1)
+    for export_kw in (1, 0.5):
+        until = NOON + 60 * MINUTE
+        lane.central.operations.curtail(
+            site="far", export_kw=export_kw, reason="x", expires_at=until, actor="a"
+        )
+        far = site_row(lane.store, "far")
+        assert far.lease_issued_at > far.issued_at
+
+
 def test_without_data_there_are_no_leases_and_an_alert_until_it_returns(lane):
     lane.cycle()
     issued = lane.count("leases_issued")

@@ -206,9 +206,10 @@ def test_a_curtailment_that_starts_later_ends_the_lease_by_then(gateway):
 
 
 @pytest.mark.parametrize("lease_first", [True, False])
-@pytest.mark.parametrize(("issued_s", "export_kw"), [(8, 1), (9, 3), (10, 3)])
-def test_a_curtailment_and_a_lease_go_by_their_issue_and_not_their_arrival(
-    gateway, lease_first, issued_s, export_kw
+@pytest.mark.parametrize("cycles_apart", [0, 2])
+@pytest.mark.parametrize("issued_s", [8, 9, 9.001])
+def test_a_curtailment_and_a_lease_go_by_their_issue_and_on_a_tie_by_their_arrival(
+    gateway, lease_first, cycles_apart, issued_s
 ):
     sends = [
         lambda: gateway.central.lend(lease(3, issued_s)),
@@ -216,8 +217,35 @@ def test_a_curtailment_and_a_lease_go_by_their_issue_and_not_their_arrival(
     ]
     for send in sends if lease_first else sends[::-1]:
         send()
+        gateway.run(cycles_apart)
+    is_ended = issued_s < 9 or (issued_s == 9 and lease_first)
+    assert gateway.run(7)[-1] == about(1 if is_ended else 3)
+
+
+@pytest.mark.parametrize("withdrawn", [True, False], ids=["withdrawn", "run out"])
+def test_a_lease_does_not_come_back_with_a_schedule_that_follows_the_fallback(tmp_path, withdrawn):
+    gateway = following(tmp_path, schedule(2, each_s=1800 if withdrawn else 25))
+    gateway.central.lend(lease(4, 10))
+    assert gateway.run(10)[-1] == about(4)
+    if withdrawn:
+        gateway.central.issue(schedule(issued_at=at(20)))
+    assert gateway.run(10)[-1] == about(1.5)
+    gateway.central.issue(schedule(0.5, issued_at=at(30)))
+    assert gateway.run(10)[-1] == about(0.5)
+
+
+@pytest.mark.parametrize("lease_first", [True, False])
+@pytest.mark.parametrize(("issued_s", "export_kw"), [(-1, 1), (0, 3), (1, 3)])
+def test_a_first_schedule_ends_only_leases_of_an_earlier_second(tmp_path, lease_first, issued_s, export_kw):
+    gateway = Gateway(tmp_path, NOISY).boot()
+    sends = [
+        lambda: gateway.central.lend(lease(3, issued_s)),
+        lambda: gateway.central.issue(schedule(1, issued_at=at(0.5))),
+    ]
+    for send in sends if lease_first else sends[::-1]:
+        send()
         gateway.run(2)
-    assert gateway.run(5)[-1] == about(export_kw)
+    assert gateway.run(8)[-1] == about(export_kw)
 
 
 def test_a_lease_is_not_begun_while_the_voltage_is_past_its_bound(gateway):

@@ -64,6 +64,20 @@ def play(tmp_path, text):
     return run_scenario(tmp_path / "s.toml")
 
 
+def test_the_judge_catches_a_lease_that_comes_back_after_a_withdrawal(tmp_path, monkeypatch):
+    text = """at = [
+        { t_s = 0, export_kw = 2 },
+        { t_s = 2, lease = { export_kw = 4, for_s = 180 } },
+        { t_s = 5, envelopes = [] },
+        { t_s = 10, export_kw = 0.5 },
+    ]
+    criteria = { response_s = 4 }
+    home = { sun = 1, inverter = [{}] }"""
+    assert play(tmp_path, text).passed
+    monkeypatch.setattr("gridfence_edge.daemon.leases._first_cut", lambda *_: None)
+    assert not play(tmp_path, text).passed
+
+
 def test_export_that_only_a_deaf_inverter_causes_is_not_held_against_the_controller(tmp_path):
     home = "home = { sun = 1, inverter = [{ faults = { ignores_commands = true } }] }"
     verdict = play(tmp_path, f"at = [{{ t_s = 0, export_kw = 1 }}]\n{home}")
