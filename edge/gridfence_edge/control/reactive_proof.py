@@ -8,6 +8,8 @@ import math
 from collections.abc import Container, Iterable, Mapping
 from typing import NamedTuple
 
+from gridfence_edge.control.back_off import BackOff
+from gridfence_edge.control.own_range import OwnRange
 from gridfence_edge.control.snapshot import Command, Snapshot
 from gridfence_edge.devices import BatteryReading, InverterReading, MeterReading
 from gridfence_edge.devices.obedience import tolerance_kw
@@ -17,14 +19,10 @@ from gridfence_shared.polygon import Point, Polygon
 
 _CLEAR = 2.5  # Tolerances: a move that proves something.
 _STEP = 3.75  # Tolerances: a trial, as large as commissioning's step.
-_GRAIN = 0.1  # Of the rating: a device's own range grows in such steps, and so only a few times.
-_STRIKES = 2
+_LOW_OUTPUT = 0.05  # Of the rating: below it, many inverters give no reactive power.
 _SETTLING_S = 10.0
 _MISSING_S = 30.0
 _COMPARABLE_S = 60.0
-_RECHECK_S = 180.0
-_FIRST_TRIAL_S = 600.0
-_LONGEST_WAIT_S = 86400.0
 _LEAST_GAP_S = 300.0  # Between reports, each of which makes central allocate the feeder again.
 
 
@@ -48,13 +46,14 @@ class _Device:
         self.trial: _Trial | None = None
         self._settling_s = max(_SETTLING_S, 3 * cycle_s)
         self._missing_s = max(_MISSING_S, 4 * cycle_s)
-        self._kvar = self._rated_kva = self._own_kvar = 0.0
+        self._back_off = BackOff(now_s)
+        self._own = OwnRange(record, self._settling_s)
+        self._kvar = self._rated_kva = 0.0
         self._seen: _Mark | None = None
         self._mark: _Mark | None = None
-        self._strikes, self._wait_s = 0, _FIRST_TRIAL_S
-        self._trial_due_s, self._on_target_s = now_s + _FIRST_TRIAL_S, now_s
-        self._told_s = self._barred_until_s = -math.inf
-        self._was_resting = False
+        self._on_target_s = now_s
+        self._unmeasured_since_s = math.inf
+        self._was_resting = self._is_dim = False
 
     @property
     def follows(self) -> bool | None:
@@ -75,48 +74,58 @@ class _Device:
         """`load_kvar` is None unless the meter measures reactive power, without which nothing is proved."""
         abilities, self._kvar = reading.abilities, reading.q_kvar or 0.0
         self._rated_kva = abilities.rated_kva
-        if reading.q_kvar is None or load_kvar is None or abilities.max_absorb_kvar < self._clear_kvar:
-            self._remember(follows_reactive=False, reactive_kvar=(0.0, 0.0))
-            told_kvar = None
-        else:
-            self._remember(reactive_kvar=(-abilities.max_absorb_kvar, abilities.max_inject_kvar))
+        self._is_dim = isinstance(reading, InverterReading) and reading.p_kw < _LOW_OUTPUT * self._rated_kva
         if told_kvar is not None and not is_resting:
-            self._told_s = now_s
-        elif not self.follows and now_s - self._told_s > self._settling_s:
-            self._note_own()
-        if told_kvar is None or abs(self._kvar - told_kvar) <= 2 * self._tolerance_kvar:
-            self._on_target_s = now_s
-        has_disobeyed, self._was_resting = is_resting and not self._was_resting, is_resting
-        if has_disobeyed or now_s - self._on_target_s >= self._missing_s or self._ignored_trial(now_s):
-            self._strike(now_s)
-        elif load_kvar is not None and not is_resting:
-            self._compare(told_kvar, _Mark(now_s, self._kvar, load_kvar))
-        if self.trial and now_s >= self.trial.until_s:
-            self.trial = None
+            self._own.note_command(now_s)
+        elif not self.follows:
+            self._own.observe(self._kvar, self._rated_kva, now_s)
+        has_control = abilities.max_absorb_kvar >= self._clear_kvar
+        if has_control and reading.q_kvar is not None and load_kvar is not None:
+            self._unmeasured_since_s = math.inf
+            self._remember(reactive_kvar=(-abilities.max_absorb_kvar, abilities.max_inject_kvar))
+            self._judge(told_kvar, _Mark(now_s, self._kvar, load_kvar), is_resting)
+            return
+        since_s = min(self._unmeasured_since_s, now_s)
+        self.lose_sight(now_s)
+        self._unmeasured_since_s = since_s
+        if not has_control or now_s - since_s >= self._missing_s:
+            self._remember(follows_reactive=False, reactive_kvar=(0.0, 0.0))
 
     def lose_sight(self, now_s: float) -> None:
         self.trial = self._seen = self._mark = None
-        self._on_target_s = now_s
+        self._on_target_s, self._unmeasured_since_s = now_s, math.inf
 
     def try_step(self, point: Point, envelope: Polygon, now_s: float) -> None:
         """Begin a trial if one is due. Absorbing lowers the voltage, so it comes first."""
-        if self._seen is None or now_s < self._trial_due_s or (self.follows and not self._strikes):
+        is_trusted = self.follows and not self._back_off.strikes
+        if is_trusted or self._seen is None or self._is_dim or not self._back_off.is_trial_due(now_s):
             return
         low_kvar, high_kvar = self.record.memory.reactive_kvar
         size_kvar = min(_STEP * self._tolerance_kvar, -low_kvar)
-        if not size_kvar:
-            return
         steps = [kvar for kvar in (-size_kvar, size_kvar) if low_kvar <= self._kvar + kvar <= high_kvar]
         fitting = [kvar for kvar in steps if envelope.contains((point[0], point[1] + kvar))]
         # An envelope that was shaped for no control may have no room, and would then stay so for ever.
         if choices := fitting or (steps if self.follows is False else []):
             self.trial = _Trial(now_s + self._settling_s, self._kvar, self._kvar + choices[0])
             self._mark = self._seen
-            self._trial_due_s = now_s + self._wait_longer_s()
+            self._back_off.note_trial(now_s)
 
     @property
     def _clear_kvar(self) -> float:
         return _CLEAR * self._tolerance_kvar
+
+    def _judge(self, told_kvar: float | None, seen: _Mark, is_resting: bool) -> None:
+        now_s = seen.at_s
+        if told_kvar is None or self._is_dim or abs(seen.kvar - told_kvar) <= 2 * self._tolerance_kvar:
+            self._on_target_s = now_s
+        has_disobeyed, self._was_resting = is_resting and not self._was_resting, is_resting
+        has_missed = now_s - self._on_target_s >= self._missing_s
+        if not self._is_dim and (has_disobeyed or has_missed or self._ignored_trial(now_s)):
+            self._strike(now_s)
+        elif not is_resting:
+            self._compare(told_kvar, seen)
+        if self.trial and now_s >= self.trial.until_s:
+            self.trial = None
 
     def _ignored_trial(self, now_s: float) -> bool:
         if self.trial is None or now_s < self.trial.until_s:
@@ -131,41 +140,20 @@ class _Device:
         moved_kvar = abs(seen.kvar - mark.kvar)
         is_there = told_kvar is not None and abs(seen.kvar - told_kvar) <= self._tolerance_kvar
         is_real = moved_kvar >= self._clear_kvar and abs(seen.load_kvar - mark.load_kvar) < moved_kvar / 2
-        if is_there and is_real and seen.at_s >= self._barred_until_s:
-            self._strikes, self.trial, self._mark = 0, None, seen
+        if is_there and is_real and not self._back_off.is_barred(seen.at_s):
+            self.trial, self._mark = None, seen
+            self._back_off.note_proof(seen.at_s)
             self._remember(follows_reactive=True, own_kvar=(0.0, 0.0))
 
     def _strike(self, now_s: float) -> None:
-        """One lapse may be chance. After two the device is out, for longer each time, so none can chatter."""
         self.trial = self._mark = None
-        self._strikes, self._on_target_s = self._strikes + 1, now_s
-        if self.follows is False:
-            return
-        if self._strikes < _STRIKES:
-            self._trial_due_s = now_s + _RECHECK_S
-        else:
-            self._trial_due_s = self._barred_until_s = now_s + self._wait_longer_s()
+        self._on_target_s = now_s
+        if self.follows is not False and self._back_off.strike(now_s):
             self._remember(follows_reactive=False)
 
     def _remember(self, **facts: object) -> None:
         if any(getattr(self.record.memory, name) != fact for name, fact in facts.items()):
             self.record.update(**facts)
-
-    def _wait_longer_s(self) -> float:
-        wait_s, self._wait_s = self._wait_s, min(2 * self._wait_s, _LONGEST_WAIT_S)
-        return wait_s
-
-    def _note_own(self) -> None:
-        """Widen the range that it takes by itself. Two readings must agree, or a glitch would stay in it."""
-        before_kvar, self._own_kvar = self._own_kvar, self._kvar
-        kvar = min(before_kvar, self._kvar, key=abs) if before_kvar * self._kvar > 0 else 0.0
-        low_kvar, high_kvar = self.record.memory.own_kvar
-        slack_kvar, grain_kvar = self._tolerance_kvar / 2, _GRAIN * self._rated_kva
-        if not low_kvar - slack_kvar <= kvar <= high_kvar + slack_kvar:
-            kvar = round(
-                math.copysign(math.ceil((abs(kvar) - slack_kvar) / grain_kvar) * grain_kvar, kvar), 3
-            )
-            self._remember(own_kvar=(min(low_kvar, kvar), max(high_kvar, kvar)))
 
 
 class ReactiveProof:
