@@ -78,7 +78,9 @@ class Leases:
     def why_none(self, limit: Limit) -> str:
         if limit.on_fallback:
             return "the site is on its fallback limit"
-        return f"the last one ended: {self._ended}" if self._ended else "central has lent nothing"
+        if self._ended:
+            return f"the last one ended: {self._ended}"
+        return "central has lent nothing (it lends only with leases on, and enough sites reporting voltages)"
 
     def offer(self, arrival: Arrival, now: datetime | None, now_s: float) -> None:
         """`now` is the latest that the time of day may be."""

@@ -42,7 +42,7 @@ def last_above_firm_s(gateway, cycles):
 
 
 def test_a_lease_is_used_until_just_before_it_expires_and_the_status_says_so(gateway):
-    assert gateway.edge.status.no_lease_reason == "central has lent nothing"
+    assert gateway.edge.status.no_lease_reason.startswith("central has lent nothing")
     gateway.central.lend(lease(4, 10, 30))
     assert gateway.run(10)[-1] == about(4)
     status = gateway.edge.status
