@@ -211,7 +211,7 @@ def right_edge(locator):
 def test_a_site_shows_its_lease_around_its_firm_envelope_until_it_is_curtailed(page, visit, sqlite_web):
     add_lending_lane(sqlite_web.operations.store)
     visit("site?name=sunny", "operator")
-    expect(page.locator(".headlines")).to_contain_text("Export limit5.0kWfirm 4.0 kW")
+    expect(page.locator(".headlines")).to_contain_text("Export limit6.0kWnow 5.0 kW")
     expect(page.locator(".headlines")).to_contain_text("Gained by leases today1.8kWh41% of export")
     expect(page.locator(".lent")).to_contain_text("1.0 kW lent")
     expect(page.locator(".lent")).to_contain_text("until 12:43Voltage boundsup to 254.6 V")
@@ -238,7 +238,7 @@ def test_a_site_shows_its_lease_around_its_firm_envelope_until_it_is_curtailed(p
     page.keyboard.press("Enter")
     expect(page.locator(".lent")).to_contain_text("Nothing lentA curtailment cuts leases")
     expect(page.locator(".lent")).to_contain_text("Curtailed to 1.5 kW")
-    expect(page.locator(".headlines")).to_contain_text("Export limit1.5kW")
+    expect(page.locator(".headlines")).to_contain_text("Export limit6.0kWnow 1.5 kW")
 
     visit("site?name=shady")
     expect(page.locator(".lent")).to_contain_text("The firm envelope holds all that the site could export")
@@ -246,6 +246,17 @@ def test_a_site_shows_its_lease_around_its_firm_envelope_until_it_is_curtailed(p
     visit("site?name=calm")
     expect(page.get_by_role("heading", level=1)).to_have_text("calm")
     expect(page.locator("main")).not_to_contain_text(re.compile("lease", re.IGNORECASE))
+
+
+def test_the_title_of_the_reactive_axis_is_clear_of_its_ticks(page, visit, sqlite_web):
+    store = sqlite_web.operations.store
+    add_lending_lane(store)
+    page.set_viewport_size({"width": 1400, "height": 1200})
+    visit("site?name=sunny", "viewer")
+    plane = page.locator(".envelope svg-plot")
+    title = plane.get_by_text("Reactive power, kvar").bounding_box()
+    ticks = plane.locator("text.end").filter(has_text=re.compile(r"\d\.\d"))
+    assert min(tick.bounding_box()["x"] for tick in ticks.all()) > title["x"] + title["width"]
 
 
 def test_a_feeder_and_the_fleet_say_what_leases_gained_and_when_they_are_in_trouble(page, visit, sqlite_web):

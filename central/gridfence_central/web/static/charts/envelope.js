@@ -44,7 +44,7 @@ export function thumbnail({ plane, envelope, lease, reading, state }) {
 export function envelopeChart({ plane, envelope, lease, coming, reading, trail }) {
   const padded = { p: extent(plane.p, 0.04), q: extent(plane.q, 0.04) };
   return plot(describe(envelope, lease, reading), (width, height) => {
-    const x = scale(padded.p, [44, width - 16]);
+    const x = scale(padded.p, [58, width - 16]);
     const y = scale(padded.q, [height - 42, 12]);
     const at = ({ p_kw, q_kvar }) => [x(p_kw), y(q_kvar)];
     const path = [...trail, reading].filter(Boolean).map(at);

@@ -89,10 +89,7 @@ export function render(data, context) {
 function momentShown({ site, day, readings, envelopes, leases }, { parameters, session }) {
   const asked = picked.address === location.hash ? picked.instant : ms(parameters.at);
   if (day.isToday && !asked) {
-    const isSilent = site.state === "offline";
-    const [reading, envelope, lease] = isSilent
-      ? [null, site.envelope, site.lease]
-      : [site.reading, site.reading_envelope, together(site.reading_leases)];
+    const { reading, envelope, lease } = latest(site);
     const coming = site.envelope?.start === envelope?.start ? null : site.envelope;
     return { isLive: true, instant: day.now, reading, envelope, lease: widening(lease, envelope), coming };
   }
@@ -102,6 +99,21 @@ function momentShown({ site, day, readings, envelopes, leases }, { parameters, s
   return { isLive: false, instant, reading, envelope, lease: widening(lease, envelope) };
 }
 
+/** The latest reading with what it was judged by, or for a silent site what is in force. */
+function latest(site) {
+  if (site.state === "offline") return { reading: null, envelope: site.envelope, lease: site.lease };
+  return { reading: site.reading, envelope: site.reading_envelope, lease: together(site.reading_leases) };
+}
+
+/** The limit that goes with the reading beside it. The note gives the one in force, if that has moved on. */
+function limitHeadline(site) {
+  const { envelope, lease } = latest(site);
+  const [limit, present] = [exportLimit(lease, envelope), exportLimit(site.lease, site.envelope)];
+  const rest = widening(lease, envelope) ? `firm ${kw(envelope.export_kw)}` : `import ${kw(envelope?.import_kw)}`;
+  const note = kw(present) === kw(limit) ? rest : `now ${kw(present)}`;
+  return { label: "Export limit", value: number(limit, 1), unit: "kW", note };
+}
+
 /** As central judges: a replaced lease may be used through the grace period, but not once it expires. */
 function usable(leases, reading, { grace_s }) {
   const until = ({ end, expires_at }) => Math.max(ms(end), Math.min(ms(end) + 1000 * grace_s, ms(expires_at)));
@@ -109,7 +121,7 @@ function usable(leases, reading, { grace_s }) {
 }
 
 function summary({ site, figures, day, hasLeases }) {
-  const reading = site.state === "offline" ? null : site.reading;
+  const { reading } = latest(site);
   const heard = site.reading ? ago(site.reading.end, day.now) : "no reading yet";
   const when = day.isToday ? "today" : "that day";
   return headlines(
@@ -120,14 +132,7 @@ function summary({ site, figures, day, hasLeases }) {
       note: heard,
       tone: site.state === "breach" && "bad",
     },
-    {
-      label: "Export limit",
-      value: number(exportLimit(site.lease, site.envelope), 1),
-      unit: "kW",
-      note: widening(site.lease, site.envelope)
-        ? `firm ${kw(site.envelope.export_kw)}`
-        : `import ${kw(site.envelope?.import_kw)}`,
-    },
+    limitHeadline(site),
     {
       label: "Voltage",
       value: number(reading?.v_volts, 1),
