@@ -37,11 +37,15 @@ def show(*cells):
 
 
 def means(what, *records, is_alerted=False):
-    high, low, loading = np.array([each.means for each in records]).T
-    beyond_pu = max(high.max() - 1.05, 0.95 - low.min())
-    if not is_alerted and (beyond_pu > _MEAN_TOLERANCE_PU or loading.max() > 1 + _MEAN_TOLERANCE):
+    high, _, loading = np.array([each.means for each in records]).T
+    is_beyond = max(map(_beyond_pu, records)) > _MEAN_TOLERANCE_PU or loading.max() > 1 + _MEAN_TOLERANCE
+    if is_beyond and not is_alerted:
         missed.append(f"{what}: a 10-minute mean is beyond a limit")
     return f"{high.max():.4f} pu, {loading.max():.0%}"
+
+
+def _beyond_pu(record):
+    return max(record.means[0] - 1.05, 0.95 - record.means[1])
 
 
 def through_chain(row, conditions, *overrides):
@@ -91,17 +95,27 @@ def _wrong_streets(conditions, seeds):
 
 
 def wrong(row):
-    """With ideal sites: the least kWh and highest means on streets unlike the model, and with no kvar."""
+    """With ideal sites: the least kWh and highest means on streets unlike the model, and with no kvar.
+
+    A street on which firm envelopes alone break a limit is shown apart. Leases must make it no worse.
+    """
     case = row.case()
     conditions, firm, cells = row.conditions(case), lending.firm_envelopes(case), []
-    runs = [
-        [(case, each, firm) for each in streets] for _, streets in _wrong_streets(conditions, _PHASE_SEEDS)
-    ]
+    for name, streets in _wrong_streets(conditions, _PHASE_SEEDS):
+        records = []
+        for street in streets:
+            without, record = (lending.run(case, street, firm, lends) for lends in (False, True))
+            if _beyond_pu(without) <= _MEAN_TOLERANCE_PU:
+                records.append(record)
+                continue
+            print(f"{row}, {name}: {without.means[0]:.4f} pu when firm, {record.means[0]:.4f} pu when live")
+            is_alerted = any(each.broken for each in record.outcomes) or _beyond_pu(record) <= 0
+            if _beyond_pu(record) > _beyond_pu(without) + _MEAN_TOLERANCE_PU or not is_alerted:
+                missed.append(f"{row}, {name}: leases made a broken limit worse, or raised no alert")
+        cells.append(records)
     case, conditions = noon.no_reactive_control(case, conditions)
-    for each in [*runs, [(case, conditions, lending.firm_envelopes(case))]]:
-        records = [lending.run(*inputs) for inputs in each]
-        cells.append(f"{min(record.pv_kwh for record in records):.1f} ({means(row, *records)})")
-    show(row, *cells)
+    cells.append([lending.run(case, conditions, lending.firm_envelopes(case))])
+    show(row, *(f"{min(record.pv_kwh for record in each):.1f} ({means(row, *each)})" for each in cells))
 
 
 def wrong_chain(row):
@@ -175,7 +189,7 @@ def main():
         each.__name__.replace("_", "-"): each
         for each in (live, others, short_term, wrong, wrong_chain, faults, speed)
     }
-    listed = "\n".join(f"  {name}: {part.__doc__}" for name, part in parts.items())
+    listed = "\n".join(f"  {name}: {part.__doc__.splitlines()[0]}" for name, part in parts.items())
     parser = argparse.ArgumentParser(
         description=__doc__, epilog=listed, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -14,6 +14,7 @@ from gridfence_central.live.cycle import Offer, Outcome, Promise, SiteState
 from gridfence_central.live.lending import Lender
 from gridfence_central.live.means import Means
 from gridfence_central.live.model import Model
+from gridfence_central.live.retreat import Retreat
 from gridfence_central.live.short_term import ShortTermGuarantee, short_term_case
 from gridfence_central.live.street import Street
 from gridfence_central.live.voltages import Voltmeters
@@ -36,6 +37,7 @@ class LiveAllocator:
         self._voltmeters = Voltmeters(self._model.limits)
         self._means = Means(self._model.limits, case.study.live.cycle_s)
         self._availability = Availability(case.sites.max_export_kw)
+        self._retreat = Retreat(case.sites.max_export_kw)
         self._lender = Lender(case.study.allocation.objective, len(case.sites), len(self._model.limits))
         self._most_kva = _MOST_CONNECTIONS * (case.sites.max_export_kw + case.sites.max_import_kw + 1)
         self._street: Street | None = None
@@ -58,9 +60,11 @@ class LiveAllocator:
         rows = self._means.next_rows(point, survey, street)
         broken = {Promise.TEN_MINUTE_MEANS: self._means.breach}
         asking = np.flatnonzero(street.asks & (survey.too_little is None))
-        limit_kw = np.fmax(last[:, 0].real, street.firm.real.max(axis=1))
+        firm_kw = street.firm.real.max(axis=1)
+        limit_kw = np.fmax(last[:, 0].real, firm_kw)
         guesses = self._availability.guess(street.available_kw, street.kva.real, limit_kw)
-        terms = self._terms(forecast, sites, survey.most_kw)
+        most_kw = self._retreat.most_kw(survey.is_beyond, street.kva.real, firm_kw)
+        terms = self._terms(forecast, sites, np.fmin(most_kw, survey.most_kw))
         own_kvar = np.where(terms.reactive, terms.forecast_kva.imag, street.kva.imag)
         borrowers = Borrowers(
             asking,

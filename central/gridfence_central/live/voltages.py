@@ -35,6 +35,8 @@ class Survey(NamedTuple):
     """Watched limits by sites. A site that may be on another phase is charged for that too."""
     most_kw: Reals
     """By site, or NaN. A suspect meter limits its own site's lease in full, and no one else's."""
+    is_beyond: Mask
+    """By site: its voltage is believed, and is beyond a limit."""
     doubted: dict[int, str]
     too_little: str | None
     """Why the estimate is not to be lent on."""
@@ -90,7 +92,11 @@ class Voltmeters:
         most_kw[(site_pu > self._bounds_pu[0]) | (site_pu < self._bounds_pu[1])] = (
             0  # Its gateway would refuse.
         )
-        return Survey(found, doubt, gradient, most_kw, doubted, self._too_little(found, is_read.sum()))
+        network = point.situation.limits.case.study.network
+        is_beyond = found.believed & ((site_pu > network.v_max_pu) | (site_pu < network.v_min_pu))
+        return Survey(
+            found, doubt, gradient, most_kw, is_beyond, doubted, self._too_little(found, is_read.sum())
+        )
 
     def bounds_volts(self, site: int) -> tuple[float | None, float | None]:
         """The high and low readings at which a site's gateway is to give up its lease."""
