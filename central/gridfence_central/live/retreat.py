@@ -17,7 +17,7 @@ _REGAINED = 0.015
 class Retreat:
     def __init__(self, max_export_kw: Reals) -> None:
         self._step_kw = _REGAINED * max_export_kw
-        self._most_kw = np.full(len(max_export_kw), np.inf)
+        self._most_kw: Reals = np.full(len(max_export_kw), np.inf)
         self._was_beyond = np.zeros(len(max_export_kw), bool)
 
     def most_kw(self, is_beyond: Mask, p_kw: Reals, firm_kw: Reals) -> Reals:
