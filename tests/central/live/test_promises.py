@@ -154,7 +154,7 @@ def test_a_mean_that_nothing_can_hold_is_reported_as_a_broken_promise(make_case)
     case = make_case()
     record = lend(case, behave=lambda cycle, at, kva, free: free if cycle >= 3 and at in (6, 9) else kva)
     assert record.means[0] > 1.05
-    broken = record.outcomes[-1].broken
+    broken = {promise: cause for each in record.outcomes for promise, cause in each.broken.items()}
     assert "the 10-minute mean is beyond the limit on voltage at bus b10" in broken[Promise.TEN_MINUTE_MEANS]
     assert "voltage at bus b10, phase A" in broken[Promise.SHORT_TERM_LIMITS]
 
