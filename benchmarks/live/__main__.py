@@ -97,21 +97,22 @@ def _wrong_streets(conditions, seeds):
 def wrong(row):
     """With ideal sites: the least kWh and highest means on streets unlike the model, and with no kvar.
 
-    A street on which firm envelopes alone break a limit is shown apart. Leases must make it no worse.
+    A street on which a mean is beyond its limit is shown apart. Firm envelopes alone must do as badly.
     """
     case = row.case()
     conditions, firm, cells = row.conditions(case), lending.firm_envelopes(case), []
     for name, streets in _wrong_streets(conditions, _PHASE_SEEDS):
         records = []
         for street in streets:
-            without, record = (lending.run(case, street, firm, lends) for lends in (False, True))
-            if _beyond_pu(without) <= _MEAN_TOLERANCE_PU:
+            record = lending.run(case, street, firm)
+            if _beyond_pu(record) <= _MEAN_TOLERANCE_PU:
                 records.append(record)
                 continue
+            without = lending.run(case, street, firm, lends=False)
             print(f"{row}, {name}: {without.means[0]:.4f} pu when firm, {record.means[0]:.4f} pu when live")
-            is_alerted = any(each.broken for each in record.outcomes) or _beyond_pu(record) <= 0
-            if _beyond_pu(record) > _beyond_pu(without) + _MEAN_TOLERANCE_PU or not is_alerted:
-                missed.append(f"{row}, {name}: leases made a broken limit worse, or raised no alert")
+            is_worse = _beyond_pu(record) > max(_beyond_pu(without), 0) + _MEAN_TOLERANCE_PU
+            if is_worse or not any(each.broken for each in record.outcomes):
+                missed.append(f"{row}, {name}: leases broke a limit or made it worse, or raised no alert")
         cells.append(records)
     case, conditions = noon.no_reactive_control(case, conditions)
     cells.append([lending.run(case, conditions, lending.firm_envelopes(case))])
