@@ -53,7 +53,7 @@ class LiveAllocator:
     def _cycle(self, forecast: Forecast, sites: Sequence[SiteState], street: Street) -> Outcome:
         last, self._lent = self._lent, np.full_like(self._lent, np.nan)
         guarantees = self._guarantees_for(forecast, street)
-        point = self._model.at(forecast, guarantees[0].sides, street)
+        point = self._model.at(forecast, guarantees[0], street)
         if not (point.converged and all(each.converged for each in guarantees)):
             return Outcome(suspended="the power flow does not converge on the readings or the forecast")
         survey = self._voltmeters.survey(point, street.volts)

@@ -38,6 +38,15 @@ class Borrowers:
         """The targets that lend nothing."""
         return np.asarray(self.firm[np.arange(len(self.firm)), self.firm.real.argmax(axis=1)])
 
+    @cached_property
+    def firm_kva(self) -> Complexes:
+        """The mean operating points with nothing lent."""
+        return self.expected_kva(self.tips[:, None])[:, 0]
+
+    @property
+    def all_steer(self) -> bool:
+        return bool(self.terms.reactive.all())
+
     @property
     def want_more(self) -> bool:
         return bool((self._most_kw > self.tips.real + _LEAST_LOAN_KW).any())
@@ -77,15 +86,12 @@ class Borrowers:
         """
         limit_kw = np.maximum(targets.real, self.tips.real[:, None])
         p_kw = np.minimum(self.guesses_kw[:, None], limit_kw[..., None])
-        starts, target = self.firm[:, None, None], targets[..., None, None]
-        inside_kw = np.maximum(p_kw, self.firm.real.min(axis=1)[:, None, None])[..., None]
-        edges = (
-            _crossings(starts, np.roll(starts, -1, axis=-1), inside_kw),
-            _crossings(starts, target, inside_kw),
-        )
-        crossed = np.concatenate(edges, axis=-1)
+        inside_kw = np.maximum(p_kw, self.firm.real.min(axis=1)[:, None, None])
+        starts = np.ascontiguousarray(self.firm.T)[..., None, None]
+        ends = np.roll(starts, -1, axis=0), targets[..., None]
+        crossed = np.concatenate([_crossings(starts, end, inside_kw) for end in ends])
         own_kvar = self.own_kvar[:, None, None]
-        steered_kvar = np.fmin(np.fmax(own_kvar, np.fmin.reduce(crossed, -1)), np.fmax.reduce(crossed, -1))
+        steered_kvar = np.fmin(np.fmax(own_kvar, np.fmin.reduce(crossed)), np.fmax.reduce(crossed))
         q_kvar = np.where(self.terms.reactive[:, None, None], steered_kvar, own_kvar)
         return np.asarray((p_kw + 1j * q_kvar) @ WEIGHTS)
 

@@ -74,7 +74,7 @@ def _mean_rows(borrowers: Borrowers, street: Street, means: MeanRows) -> Iterato
     gradient = means.gradient[:, borrowers.sites]
     present = use(gradient, street.kva[borrowers.sites])
     floor = np.where(borrowers.is_proven, -np.inf, present)
-    paid = np.maximum(use(gradient, borrowers.expected_kva(borrowers.tips[:, None])[:, 0]), floor)
+    paid = np.maximum(use(gradient, borrowers.firm_kva), floor)
     room = means.room - (paid - present).sum(axis=1)
     rows = LinearRows(gradient, room, paid, floor, means.limit, np.full(len(room), Priority.MEANS))
     yield rows

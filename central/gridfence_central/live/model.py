@@ -8,9 +8,9 @@ import numpy as np
 from gridfence_central.allocation.geometry import blocks
 from gridfence_central.allocation.limits import Limits
 from gridfence_central.allocation.situation import Situation
+from gridfence_central.live.short_term import ShortTermGuarantee
 from gridfence_central.live.street import Street
 from gridfence_central.network.arrays import Complexes, Indices, Reals
-from gridfence_central.network.regulation import Aims
 from gridfence_central.study import Case, Forecast
 
 _WATCHED_LOADING = 0.4
@@ -25,14 +25,13 @@ class Model:
         fraction = max(case.study.demand.background_uncertainty, _LEAST_UNCERTAINTY)
         demand = case.study.demand.model_copy(update={"background_uncertainty": fraction})
         self.limits = Limits(replace(case, study=case.study.model_copy(update={"demand": demand})))
+        self._latest: tuple[ShortTermGuarantee, Situation] | None = None
 
-    def at(self, forecast: Forecast, sides: Aims | None, street: Street) -> "OperatingPoint":
-        """A silent site starts in the middle of all that it holds."""
-        situation, held, silent = (
-            Situation(self.limits, forecast, 0, sides),
-            street.everything,
-            street.is_silent,
-        )
+    def at(self, forecast: Forecast, guarantee: ShortTermGuarantee, street: Street) -> "OperatingPoint":
+        """In the interval of `guarantee`. A silent site starts in the middle of all that it holds."""
+        if self._latest is None or self._latest[0] is not guarantee:
+            self._latest = guarantee, Situation(self.limits, forecast, 0, guarantee.sides)
+        situation, held, silent = self._latest[1], street.everything, street.is_silent
         middle = (held.real.max(axis=1) + held.real.min(axis=1)) / 2 + 1j * held.imag.mean(axis=1)
         others_kva = np.abs(np.append(forecast.demand_kva[0], forecast.der_kva[0]))[self.limits.uncertain]
         # One minute of a home is nothing like its half hour. Many homes together are steadier.

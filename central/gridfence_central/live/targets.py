@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -60,19 +61,21 @@ class _Capacity(Capacity):
     borrowers: Borrowers
     floor: Reals
     is_mean: Mask
-    options: Complexes
-    expected_kva: Complexes
+    expected_kva: dict[bytes, Complexes]
+    """By points. The programme asks about the same ones for one batch of rows after another."""
 
     def cost(self, rows: Indices | slice, points: Complexes) -> Reals:
         assert self.paid is not None
         rows = np.arange(len(self.room))[rows]
         is_mean, used = self.is_mean[rows], np.empty((len(rows), *points.shape))
         if is_mean.any():
-            is_option = points is self.options
-            expected_kva = self.expected_kva if is_option else self.borrowers.expected_kva(points)
-            used[is_mean] = use(self.gradient[rows[is_mean], :, None], expected_kva)
-        ends = np.moveaxis(self.borrowers.vertices(points), -1, 0)
-        used[~is_mean] = np.maximum(*(use(self.gradient[rows[~is_mean], :, None], end) for end in ends))
+            if (key := points.tobytes()) not in self.expected_kva:
+                self.expected_kva[key] = self.borrowers.expected_kva(points)
+            used[is_mean] = use(self.gradient[rows[is_mean], :, None], self.expected_kva[key])
+        ends = np.moveaxis(self.borrowers.vertices(points), -1, 0)[: 1 if self.borrowers.all_steer else 2]
+        used[~is_mean] = reduce(
+            np.maximum, (use(self.gradient[rows[~is_mean], :, None], end) for end in ends)
+        )
         return np.asarray(np.maximum(used, self.floor[rows, :, None]) - self.paid[rows, :, None])
 
 
@@ -89,7 +92,7 @@ def choose_targets(
     as they can: export on one phase lowers the voltage of the others.
     """
     tips = borrowers.tips
-    expected_kva, held_kw = borrowers.expected_kva(options), borrowers.expected_kva(tips[:, None])[:, 0].real
+    expected_kva, held_kw = borrowers.expected_kva(options), borrowers.firm_kva.real
     gain_kw = expected_kva.real - held_kw[:, None]
     claims = Claims(
         options,
@@ -109,7 +112,6 @@ def choose_targets(
         borrowers=borrowers,
         floor=rows.floor,
         is_mean=is_mean,
-        options=options,
-        expected_kva=expected_kva,
+        expected_kva={options.tobytes(): expected_kva},
     )
     return Programme(claims, capacity).best_mix(objective, likely)
